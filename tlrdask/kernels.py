@@ -1,0 +1,156 @@
+"""Covariance functions, with scikit-learn's conventions. Any other ``f(x, y) -> (len(x), len(y))`` works too."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from tlrdask.backends import Array, backend_of, on_device
+
+__all__ = ["Exponential", "Gaussian", "Kernel", "Matern", "Sum"]
+
+_CLOSED_FORMS = (0.5, 1.5, 2.5, math.inf)
+_LARGEST_BESSEL_ORDER = 20.0
+
+
+class Kernel(ABC):
+    """A built-in covariance: it depends on the difference of two points, and falls with distance along every axis."""
+
+    @abstractmethod
+    def __call__(self, x: Array, y: Array) -> Array:
+        """The covariances between points x, of shape (n, d), and points y, of shape (m, d): an (n, m) array."""
+
+    def __add__(self, other: Kernel) -> Sum:
+        return Sum((self, other)) if isinstance(other, Kernel) else NotImplemented
+
+
+def _positive(name: str, value: Any, *, finite: bool = True) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number, not {value!r}") from None
+    if not number > 0 or (finite and math.isinf(number)):
+        raise ValueError(f"{name} must be positive{' and finite' if finite else ''}, not {value!r}")
+    return number
+
+
+@dataclass(frozen=True)
+class Matern(Kernel):
+    """The Matérn covariance of smoothness ``nu``, with one length scale or one for each axis.
+
+    ``nu`` of 1/2, 3/2, 5/2 and infinity have closed forms, and are about a hundred times faster than other values.
+    """
+
+    nu: float = 1.5
+    length_scale: float | Sequence[float] = 1.0
+    variance: float = 1.0
+
+    def __post_init__(self) -> None:
+        scales: Any = self.length_scale
+        if np.ndim(scales) == 1 and len(scales):
+            scales = tuple(_positive("length_scale", scale) for scale in scales)
+        else:
+            scales = _positive("length_scale", scales)
+        object.__setattr__(self, "length_scale", scales)
+        object.__setattr__(self, "nu", _positive("nu", self.nu, finite=False))
+        object.__setattr__(self, "variance", _positive("variance", self.variance))
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        backend = backend_of(x if on_device(x) else y)
+        x, y = (_as_points(backend.xp, points) for points in (x, y))
+        if x.shape[1] != y.shape[1]:
+            raise ValueError(f"the points have {x.shape[1]} and {y.shape[1]} coordinates; they must have as many")
+        inverse_scales = 1 / self._scales(x.shape[1])
+        if backend.device == "cpu":
+            from tlrdask.backends.radial import covariance
+
+            values = covariance(x, np.ascontiguousarray(y.T), inverse_scales, self.nu, self.variance)
+            return values if self.nu in _CLOSED_FORMS else self.variance * _general_matern(self.nu, values)
+        squared = sum(
+            ((x[:, axis, None] - y[None, :, axis]) * float(inverse)) ** 2 for axis, inverse in enumerate(inverse_scales)
+        )
+        if self.nu in _CLOSED_FORMS:
+            return self.variance * _closed_form(backend.xp, self.nu, squared)
+        # CuPy has no Bessel function of real order.
+        return self.variance * backend.asarray(_general_matern(self.nu, backend.to_host(squared)))
+
+    def _scales(self, dimension: int) -> np.ndarray:
+        scales = np.atleast_1d(self.length_scale)
+        if len(scales) not in (1, dimension):
+            raise ValueError(
+                f"length_scale has {len(scales)} values but the points have {dimension} coordinates; "
+                "give one value, or one for each axis"
+            )
+        return np.full(dimension, scales)
+
+
+@dataclass(frozen=True)
+class Exponential(Matern):
+    """variance · exp(−r), where r is the distance in length scales."""
+
+    nu: float = field(default=0.5, init=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Gaussian(Matern):
+    """variance · exp(−r²/2), where r is the distance in length scales."""
+
+    nu: float = field(default=math.inf, init=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Sum(Kernel):
+    """The sum of kernels, as ``+`` makes it."""
+
+    terms: tuple[Kernel, ...]
+
+    def __post_init__(self) -> None:
+        if not self.terms or not all(isinstance(term, Kernel) for term in self.terms):
+            raise TypeError("a Sum takes one or more of tlrdask.kernels; add other functions in a function of your own")
+        flat = [part for term in self.terms for part in (term.terms if isinstance(term, Sum) else [term])]
+        object.__setattr__(self, "terms", tuple(flat))
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        total = self.terms[0](x, y)
+        for term in self.terms[1:]:
+            total += term(x, y)
+        return total
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+
+def _as_points(xp: Any, points: Array) -> Array:
+    points = xp.ascontiguousarray(xp.asarray(points), dtype=np.float64)
+    if points.ndim > 2:
+        raise ValueError(f"points must have shape (n, d), not {points.shape}")
+    return points[:, None] if points.ndim == 1 else points
+
+
+def _closed_form(xp: Any, nu: float, squared: Array) -> Array:
+    if nu == math.inf:
+        return xp.exp(-0.5 * squared)
+    r = xp.minimum(xp.sqrt(2 * nu * squared), 800.0)
+    return xp.exp(-r) * (1.0 if nu == 0.5 else 1 + r if nu == 1.5 else 1 + r + r * r / 3)
+
+
+def _general_matern(nu: float, squared: np.ndarray) -> np.ndarray:
+    if nu > _LARGEST_BESSEL_ORDER:
+        # The Bessel function overflows, but the kernel is a mixture of Gaussians over a narrow gamma distribution.
+        logs = np.arange(-14.0, 9.0, 0.4) / math.sqrt(nu)
+        weights = np.exp(nu * (logs - np.expm1(logs)))
+        total = np.zeros_like(squared)
+        for log, weight in zip(logs, weights / weights.sum(), strict=True):
+            total += weight * np.exp(-0.5 * math.exp(-log) * squared)
+        return total
+    r = np.minimum(np.sqrt(2 * nu * squared), 1e4)
+    with np.errstate(all="ignore"):
+        values = 2 ** (1 - nu) / math.gamma(nu) * r**nu * scipy.special.kve(nu, r) * np.exp(-r)
+    # Only distances far below rounding give 0 · ∞.
+    return np.where(np.isfinite(values) & (values <= 1), values, 1.0)
