@@ -1,0 +1,31 @@
+"""Adaptive randomized approximation of tiles that are at hand as dense arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tlrdask.backends import Array, Backend
+from tlrdask.tiles.accuracy import SPARE_SAMPLES, Accuracy
+
+
+def compress_dense(
+    backend: Backend, tiles: Sequence[Array], accuracy: Accuracy, seed: Sequence[int], guess: int = 16
+) -> list[tuple[Array, Array]]:
+    """Each square tile as uᵀ v, with u on its rows."""
+    m, rng = len(tiles[0]), np.random.default_rng(seed)
+    bases = [backend.xp.empty((0, m))] * len(tiles)
+    unconverged, count = list(range(len(tiles))), guess + 2 * SPARE_SAMPLES
+    while unconverged:
+        omega = backend.asarray(rng.standard_normal((count, m)))
+        known = [bases[t] for t in unconverged]
+        cutoffs = accuracy.cutoffs[[len(basis) for basis in known]]
+        grown, spares = backend.extend(known, [omega @ tiles[t].T for t in unconverged], cutoffs)
+        for t, basis in zip(unconverged, grown, strict=True):
+            bases[t] = basis
+        unconverged = [
+            t for t, spare in zip(unconverged, spares, strict=True) if spare < SPARE_SAMPLES and len(bases[t]) < m
+        ]
+        count = max(24, max((len(bases[t]) for t in unconverged), default=0) // 2)
+    return backend.truncate(bases, [basis @ tile for basis, tile in zip(bases, tiles, strict=True)], accuracy.cutoffs)

@@ -1,0 +1,153 @@
+"""Compression of well-separated tiles from a few of their rows and columns, on the host.
+
+For tile T = A[k, i]: rows at well-spread points of cluster k give a basis Q, as random samples do in ARA; the columns
+at Q's skeleton points give the coefficients. Rows and columns that played no part then have to agree.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from tlrdask.backends.cpu import BACKEND
+from tlrdask.backends.dense import skeleton
+from tlrdask.tiles.accuracy import SPARE_SAMPLES, Accuracy
+from tlrdask.tiles.sources import Source
+
+Tile = tuple[np.ndarray, np.ndarray]
+
+_SMALLEST_TILE = 128
+_SEPARATION = 0.25
+"""The gap between two clusters, in diameters of the larger, from which they count as separated."""
+_STRICTER = 0.3
+"""Interpolation magnifies what the basis misses."""
+_RANDOM_PROBES = 4
+_TILES_TOGETHER = 32
+
+
+def separated(source: Source, index: int, gaps: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """Which tiles below the diagonal may be sampled, given the gaps between their boxes and this column's."""
+    layout, (low, high) = source.layout, source.boxes
+    if layout.tile_size < _SMALLEST_TILE or _has_short_range(diagonal):
+        return np.zeros(len(gaps), bool)
+    diameters = np.linalg.norm(high - low, axis=1)
+    eligible = np.linalg.norm(gaps, axis=1) > _SEPARATION * np.maximum(diameters[index + 1 :], diameters[index])
+    eligible[-1:] &= layout.size(layout.tiles - 1) == layout.tile_size
+    return eligible
+
+
+def _has_short_range(diagonal: np.ndarray) -> bool:
+    """Whether most entries within one cluster are negligible. Samples could then miss what lies between two."""
+    magnitudes = np.abs(diagonal[::8, 4::8])
+    return bool(np.median(magnitudes) <= 1e-3 * magnitudes.max())
+
+
+def compress_sampled(
+    source: Source, index: int, tiles: Sequence[int], accuracy: Accuracy, unit: float
+) -> tuple[dict[int, Tile], int]:
+    """The tiles that pass verification, as uᵀ v with u on ``index``, and the number of entries evaluated."""
+    column = _Column(source, index, accuracy, unit)
+    found: dict[int, Tile] = {}
+    for start in range(0, len(tiles), _TILES_TOGETHER):
+        found |= column.compress(tiles[start : start + _TILES_TOGETHER])
+    return found, column.evaluated
+
+
+def _farthest_first(points: np.ndarray) -> Iterator[int]:
+    """Each point as far as can be from those before it, so that strays and corners come first."""
+    by_axis = np.ascontiguousarray((points - points.mean(axis=0)).T)
+    distances = np.full(len(points), np.inf)
+    chosen = int(np.argmax((by_axis**2).sum(axis=0)))
+    for _ in points:
+        yield chosen
+        np.minimum(distances, ((by_axis - by_axis[:, chosen, None]) ** 2).sum(axis=0), out=distances)
+        distances[chosen] = -1.0
+        chosen = int(distances.argmax())
+
+
+class _Column:
+    def __init__(self, source: Source, index: int, accuracy: Accuracy, unit: float) -> None:
+        assert source.points is not None
+        self._source, self._index, self._accuracy, self._unit = source, index, accuracy, unit
+        self._m, self._points = source.layout.tile_size, source.points
+        self._own = source.layout.span(index)
+        self._spreading, self._spread = _farthest_first(self._points[self._own]), list[int]()
+        self._rng = np.random.default_rng(index)
+        self.evaluated = 0
+
+    def _block(self, rows: np.ndarray, columns: np.ndarray | slice) -> np.ndarray:
+        block = self._source.block(BACKEND, rows, columns)
+        block *= 1 / self._unit
+        self.evaluated += block.size
+        return block
+
+    def _positions(self, tiles: Sequence[int]) -> np.ndarray:
+        return np.add.outer(np.array(tiles) * self._m, np.arange(self._m))
+
+    def _rows(self, rows: Sequence[int] | np.ndarray, tiles: Sequence[int]) -> np.ndarray:
+        """These rows of each tile: (tiles, rows, tile size)."""
+        block = self._block(self._own.start + np.array(rows), self._positions(tiles).ravel())
+        return np.ascontiguousarray(block.reshape(len(rows), len(tiles), self._m).transpose(1, 0, 2))
+
+    def _bases(self, tiles: Sequence[int]) -> tuple[dict[int, np.ndarray], int]:
+        """A basis for the rows of each tile whose rank is low enough to repay sampling, and how many rows were used."""
+        bases, unconverged = dict.fromkeys(tiles, np.empty((0, self._m))), list(tiles)
+        used, count = 0, 2 * SPARE_SAMPLES
+        while unconverged and used + count <= self._m // 3:
+            self._spread += islice(self._spreading, max(0, used + count - len(self._spread)))
+            known = [bases[i] for i in unconverged]
+            # A row holds one m-th of the squared error.
+            cutoffs = self._accuracy.cutoffs[[len(basis) for basis in known]] * (_STRICTER / math.sqrt(self._m))
+            samples = self._rows(self._spread[used : used + count], unconverged)
+            grown, spares = BACKEND.extend(known, list(samples), cutoffs)
+            bases.update(zip(unconverged, grown, strict=True))
+            unconverged = [i for i, spare in zip(unconverged, spares, strict=True) if spare < SPARE_SAMPLES]
+            used, count = used + count, max(2 * SPARE_SAMPLES, (used + count) // 2)
+        return {i: basis for i, basis in bases.items() if i not in unconverged}, used
+
+    def _probes(self, tiles: Sequence[int]) -> np.ndarray:
+        """For each tile, its points closest to and farthest from this cluster, then some at random."""
+        own, (low, high) = self._points[self._own], (corner[self._index] for corner in self._source.boxes)
+        points = self._points[self._positions(tiles)]
+        # Axis by axis, because NumPy is slow along a short last axis.
+        axes = [(points[..., axis], low[axis], high[axis]) for axis in range(len(low))]
+        to_box: Any = sum((x - np.clip(x, start, stop)) ** 2 for x, start, stop in axes)
+        to_centre = sum((x - (start + stop) / 2) ** 2 for x, start, stop in axes)
+        nearest = np.argmin(to_box, axis=1)
+        for t in np.flatnonzero(np.min(to_box, axis=1) < ((high - low) ** 2).sum()):
+            # So close that the box is a poor stand-in for the cluster's own points.
+            near = np.argpartition(to_box[t], 16)[:16]
+            distances = sum((points[t, near, axis, None] - own[:, axis]) ** 2 for axis in range(len(low)))
+            nearest[t] = near[np.argmin(np.min(distances, axis=1))]
+        random = self._rng.integers(self._m, size=(len(tiles), _RANDOM_PROBES))
+        return np.column_stack([nearest, np.argmin(to_centre, axis=1), np.argmax(to_centre, axis=1), random])
+
+    def compress(self, tiles: Sequence[int]) -> dict[int, Tile]:
+        bases, used = self._bases(tiles)
+        if not bases:
+            return {}
+        tiles, m = list(bases), self._m
+        unused = np.delete(np.arange(m), self._spread[:used])
+        fresh_rows = self._rng.choice(unused, _RANDOM_PROBES, replace=False)
+        probes = self._probes(tiles)
+        points = [np.concatenate([skeleton(bases[i]), probe]) for i, probe in zip(tiles, probes, strict=True)]
+        columns = self._block(np.concatenate([i * m + at for i, at in zip(tiles, points, strict=True)]), self._own)
+        # Entries at random stand for the whole tile; an extreme point may be alone in its error.
+        weights = np.repeat([4.0, m / _RANDOM_PROBES], [probes.shape[1] - _RANDOM_PROBES, _RANDOM_PROBES])
+        found, stop = {}, 0
+        for i, at, rows in zip(tiles, points, self._rows(fresh_rows, tiles), strict=True):
+            start, stop = stop, stop + len(at)
+            basis, rank = bases[i], len(bases[i])
+            seen = basis[:, at].T
+            coefficients = np.linalg.inv(seen[:rank]) @ columns[start : start + rank]
+            missed = seen[rank:] @ coefficients - columns[start + rank : stop]
+            rows = rows - coefficients[:, fresh_rows].T @ basis
+            error = max(np.einsum("ij,ij->i", missed, missed) @ weights, np.vdot(rows, rows) * m / _RANDOM_PROBES)
+            if error <= self._accuracy.cutoffs[rank] ** 2:
+                ((v, u),) = BACKEND.truncate([basis], [coefficients], self._accuracy.cutoffs)
+                found[i] = u, v
+        return found

@@ -1,0 +1,61 @@
+"""The base of every container that a task returns."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from tlrdask.backends import Array, on_device
+
+
+class Payload:
+    """A frozen dataclass of arrays. Fields with ``init=False`` are caches, and stay in the process that made them."""
+
+    __slots__ = ()
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.arrays())
+
+    def arrays(self) -> Iterator[Array]:
+        return _arrays(self)
+
+    def map_arrays(self, function: Callable[[Array], Array]) -> Self:
+        """A copy with ``function`` applied to each floating-point array. Integer tables always stay on the host."""
+        return _map(self, function)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), tuple(_values(self))
+
+
+def _values(container: Any) -> list[Any]:
+    return [getattr(container, field.name) for field in dataclasses.fields(container) if field.init]
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray) or on_device(value)
+
+
+def _arrays(value: Any) -> Iterator[Array]:
+    if _is_array(value):
+        yield value
+    elif isinstance(value, tuple | list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _arrays(item)
+    elif dataclasses.is_dataclass(value):
+        yield from _arrays(_values(value))
+
+
+def _map(value: Any, function: Callable[[Array], Array]) -> Any:
+    if _is_array(value):
+        return function(value) if value.dtype.kind == "f" else value
+    if type(value) in (tuple, list):
+        return type(value)(_map(item, function) for item in value)
+    if type(value) is dict:
+        return {key: _map(item, function) for key, item in value.items()}
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return type(value)(*_map(_values(value), function))
+    return value
