@@ -1,0 +1,1 @@
+"""What runs on a distributed scheduler, and how tasks talk to it."""

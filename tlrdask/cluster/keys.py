@@ -1,0 +1,60 @@
+"""The keys of our tasks. They carry all that the plugin needs, since Dask's optimizers drop annotations.
+
+A placed task has the key ``("tlr-<stage>-<job>", column, home, *rest)``. Tasks of one job and home share a worker.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from dask.typing import Key
+
+# Within a column, stages run in this order. Those that make the pivot row carry the column before theirs.
+STAGES = (
+    "start",
+    "shard",
+    "compress",
+    "norms",
+    "pick",
+    "offer",
+    "pivot",
+    "diagonal",
+    "row",
+    "checkpoint",
+    "lead",
+    "sample",
+    "reduce",
+    "orthogonalize",
+    "rebatch",
+    "project",
+    "trsm",
+    "step",
+    "digest",
+    "summary",
+)
+_RANKS = {f"tlr-{stage}": rank for rank, stage in enumerate(STAGES)}
+GROUPS = 16
+"""Finished bands are kept in this many groups, or in more on a large cluster, and solved with group by group."""
+
+
+class Place(NamedTuple):
+    job: str
+    stage: str
+    column: int
+    home: int
+    urgency: float
+    """Lower runs first."""
+
+
+def make_key(stage: str, job: str, column: int, home: int, *rest: int) -> Key:
+    return (f"tlr-{stage}-{job}", column, home, *rest)
+
+
+def parse_key(key: Key) -> Place | None:
+    if type(key) is not tuple or len(key) < 3 or type(key[0]) is not str:
+        return None
+    prefix, _, job = key[0].rpartition("-")
+    rank, column, home = _RANKS.get(prefix), key[1], key[2]
+    if rank is None or type(column) is not int or type(home) is not int:
+        return None
+    return Place(job, STAGES[rank], column, home, column + rank / len(STAGES))

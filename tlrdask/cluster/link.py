@@ -1,0 +1,88 @@
+"""A task's line to the plugin. On the threaded scheduler there is none, and the task decides for itself."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import distributed
+from distributed.protocol.pickle import dumps
+from distributed.utils import sync
+
+from tlrdask.cluster.plugin import NAME, TOPIC, TlrPlugin
+from tlrdask.tiles.batching import Candidate, Policy
+
+Event = dict[str, Any]
+
+listeners: list[Callable[[Event], None]] = []
+"""Who hears the events of tasks that run in this process without a cluster."""
+
+
+def _worker() -> distributed.Worker | None:
+    try:
+        return distributed.get_worker()
+    except ValueError:
+        return None
+
+
+def _call(worker: distributed.Worker, handler: str, /, **arguments: Any) -> Any:
+    return sync(worker.loop, getattr(worker.scheduler, handler), **arguments)
+
+
+def register_plugin() -> None:
+    """Called by the first task of a graph, so that it also works on a cluster started after the graph was built."""
+    if worker := _worker():
+        _call(worker, "register_scheduler_plugin", plugin=dumps(TlrPlugin()), name=NAME, idempotent=True)
+
+
+def announce(job: str, kind: str, **facts: Any) -> None:
+    """Tell the plugin, or the listeners, what happened. The facts must suit msgpack."""
+    event = {"job": job, "kind": kind, **facts}
+    if worker := _worker():
+        worker.log_event(TOPIC, event)
+    else:
+        for listener in list(listeners):
+            listener(event)
+
+
+def warn(concern: Warning) -> None:
+    """Raise a warning where the user is."""
+    if _worker():
+        distributed.warn(str(concern), type(concern))
+    else:
+        warnings.warn(concern, stacklevel=2)
+
+
+def agree_on_pivot(job: str, column: int, row: int) -> int:
+    worker = _worker()
+    return _call(worker, "tlrdask_pick", job=job, column=column, row=row) if worker else row
+
+
+@dataclass(frozen=True)
+class Batches:
+    """The `Chooser` for the tiles of one task chain, which starts at ``first_row`` of a column."""
+
+    job: str
+    column: int
+    first_row: int
+    policy: Policy
+    free_device_bytes: Callable[[], int | None]
+
+    def choose(self, round_number: int, unconverged: Sequence[Candidate], waiting: Sequence[Candidate]) -> list[int]:
+        worker = _worker()
+        if worker is None or len(unconverged) + len(waiting) == 1:
+            return self.policy.choose(round_number, unconverged, waiting)
+        rows = _call(
+            worker,
+            "tlrdask_rebatch",
+            job=self.job,
+            slot=(self.column, self.first_row, round_number),
+            worker=worker.address,
+            policy=astuple(self.policy),
+            free_device_bytes=self.free_device_bytes(),
+            unconverged=[tuple(tile) for tile in unconverged],
+            waiting=[tuple(tile) for tile in waiting],
+        )
+        return list(rows)

@@ -1,0 +1,124 @@
+"""The scheduler plugin. The graph is static; the plugin places its tasks and fills its batches.
+
+It follows task transitions alone, so it treats a first run and a recomputation alike, and forgets a job as soon as
+none of its tasks is waiting or running, whether that job finished, failed or was cancelled.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from dask.typing import Key
+from distributed import SchedulerPlugin
+from distributed.stealing import fast_tasks
+
+from tlrdask.cluster.job import Job
+from tlrdask.cluster.keys import STAGES, Place, parse_key
+from tlrdask.tiles.batching import Candidate, Policy
+
+if TYPE_CHECKING:
+    from distributed import Scheduler
+    from distributed.scheduler import TaskState
+
+NAME = "tlrdask"
+TOPIC = "tlrdask"
+
+_PENDING = frozenset({"waiting", "queued", "no-worker", "processing"})
+# The share of a worker's memory that the batches of all its threads may take.
+_MEMORY_SHARE = 0.15
+# Longer batches would keep the next pivot row waiting for a thread.
+_BATCH_SECONDS = 5.0
+
+
+class TlrPlugin(SchedulerPlugin):
+    name = NAME
+    idempotent = True
+
+    def start(self, scheduler: Scheduler) -> None:  # type: ignore[override]
+        self.scheduler = scheduler
+        self.jobs: dict[str, Job] = {}
+        scheduler.handlers.update(tlrdask_rebatch=self.rebatch, tlrdask_pick=self.pick)
+        # Stealing would move a whole shard, or a group of bands, to save one task's wait.
+        fast_tasks.update(f"tlr-{stage}" for stage in (*STAGES, "forward", "backward", "multiply", "upper", "lower"))
+        # The task that registers the plugin belongs to a graph that is here already.
+        for task in list(scheduler.tasks.values()):
+            if task.state in _PENDING and (place := parse_key(task.key)):
+                self._adopt(task, place)
+
+    def transition(self, key: Key, start: str, finish: str, *args: Any, **kwargs: Any) -> None:
+        if (start in _PENDING) == (finish in _PENDING) or not (place := parse_key(key)):
+            return
+        if finish in _PENDING:
+            self._adopt(self.scheduler.tasks[key], place)
+        elif job := self.jobs.get(place.job):
+            job.pending.pop(key, None)
+            if not job.pending:
+                del self.jobs[place.job]
+
+    def _adopt(self, task: TaskState, place: Place) -> None:
+        job = self.jobs.setdefault(place.job, Job())
+        job.pending[task.key] = place
+        # A queued task sits in a heap under its old priority.
+        if task.state == "waiting" and task.priority:
+            task.priority = (*task.priority[:2], place.urgency)
+        self._pin(job, task, place)
+
+    def _pin(self, job: Job, task: TaskState, place: Place) -> None:
+        workers = {worker.address for worker in self.scheduler.running}
+        if workers and task.state == "waiting":
+            # Loosely: a strictly restricted task would wait for ever once its worker died.
+            task.worker_restrictions, task.loose_restrictions = {job.worker_for(place.home, workers)}, True
+
+    def _repin(self) -> None:
+        for job in self.jobs.values():
+            for key, place in job.pending.items():
+                self._pin(job, self.scheduler.tasks[key], place)
+
+    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        workers = {state.address for state in scheduler.running} | {worker}
+        for job in self.jobs.values():
+            job.share_with(worker, workers)
+        self._repin()
+
+    def remove_worker(self, scheduler: Scheduler, worker: str, **kwargs: Any) -> None:
+        self._repin()
+
+    def restart(self, scheduler: Scheduler) -> None:
+        self.jobs.clear()
+
+    def log_event(self, topic: str, msg: Any) -> None:
+        if topic == TOPIC and msg["kind"] == "tiles" and (job := self.jobs.get(msg["job"])):
+            job.flops += sum(msg["flops"].values())
+            job.seconds += sum(msg["seconds"].values())
+
+    def rebatch(
+        self,
+        job: str,
+        slot: Sequence[int],
+        worker: str,
+        policy: Sequence[Any],
+        free_device_bytes: int | None,
+        unconverged: Sequence[Sequence[Any]],
+        waiting: Sequence[Sequence[Any]],
+    ) -> list[int]:
+        """The rows of a batch. ``slot`` is its column, its first row and its round."""
+        state = self.jobs.get(job, Job())
+        # A recomputed task may have other stragglers, and then it asks another question.
+        question = (*slot, tuple(tile[0] for tile in unconverged), tuple(tile[0] for tile in waiting))
+        if question not in state.answers:
+            sized = self._policy(state, Policy(*policy), worker, free_device_bytes)
+            tiles = [[Candidate(*tile) for tile in group] for group in (unconverged, waiting)]
+            state.answers[question] = sized.choose(slot[-1], *tiles)
+        return list(state.answers[question])
+
+    def _policy(self, job: Job, asked: Policy, address: str, free_device_bytes: int | None) -> Policy:
+        workspace, worker = asked.workspace, self.scheduler.workers.get(address)
+        memory = free_device_bytes or (worker.memory_limit if worker else None)
+        if worker and memory:
+            workspace = min(workspace, int(_MEMORY_SHARE * memory / worker.nthreads))
+        return Policy(workspace, asked.top_up, _BATCH_SECONDS * job.flops / job.seconds if job.flops else asked.flops)
+
+    def pick(self, job: str, column: int, row: int) -> int:
+        """The pivot row of a column: the first that was proposed."""
+        return int(self.jobs.get(job, Job()).answers.setdefault(("pick", column), row))

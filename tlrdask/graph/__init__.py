@@ -1,0 +1,1 @@
+"""Builds the Dask graphs: compress, factorize, solve and multiply."""

@@ -1,0 +1,118 @@
+"""The graph of a factorization. For column k and each shard:
+
+    pivot row k ─┬─> sample ─> reduce ─> orthogonalize ─> rebatch ─> (again) ─> project ─> trsm ─> shard
+                 └─> diagonal ─────────────────────────────────────────────────────────────┘
+
+A chain too short to pay for its tasks is one ``tlr-step``. Tile (k + 1, k) has a chain of its own, ``tlr-lead``, which
+runs first and yields the next pivot row, so no shard waits for another to end the column.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from dask.task_spec import TaskRef
+
+from tlrdask.graph.layer import Layer, Pieces, collect, consecutive_groups, group_home
+from tlrdask.graph.tasks import Run
+from tlrdask.tiles.plan import Plan
+
+_ROUND = ("sample", "reduce", "orthogonalize", "rebatch")
+_STAGES = (*_ROUND, *_ROUND, "project")
+# About 50 ms for each stage, on one core.
+_FLOPS_WORTH_STAGES = 3e10
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The choices that change the graph and not its result."""
+
+    shards: int
+    groups: int
+    fuse: bool | Literal["auto"]
+    lookahead: bool
+
+    def is_fused(self, plan: Plan, column: int, rows: int) -> bool:
+        if self.fuse != "auto":
+            return self.fuse
+        # Ranks are unknown while the graph is built; a 64th of the tile is typical.
+        m = plan.layout.tile_size
+        flops = rows * column * 8 * m * (m / 64) ** 2
+        return flops < _FLOPS_WORTH_STAGES * (1 if plan.device == "cpu" else 100)
+
+    def count_tasks(self, plan: Plan) -> int:
+        """An upper estimate."""
+        tiles = plan.layout.tiles
+        per_chain = 1 if self.is_fused(plan, tiles // 2, tiles // (2 * self.shards)) else len(_STAGES) + 1
+        return tiles * (5 + self.shards * (per_chain + (2 if plan.pivot else 0)))
+
+
+def factorize(job: str, matrix: Pieces, plan: Plan, shape: Shape, label: str) -> Pieces:
+    return _Builder(job, matrix, plan, shape).build(label)
+
+
+class _Builder:
+    def __init__(self, job: str, matrix: Pieces, plan: Plan, shape: Shape) -> None:
+        self.layer, self.run, self.matrix, self.plan, self.shape = Layer(job), Run(job, plan), matrix, plan, shape
+        self.tiles = plan.layout.tiles
+        self.rows = [range(s, self.tiles, shape.shards) for s in range(min(shape.shards, self.tiles))]
+
+    def build(self, label: str) -> Pieces:
+        layer, run = self.layer, self.run
+        started = layer.place("start", (0, 0), run.start, label)
+        shards = {
+            s: layer.place(
+                "shard", (0, s), run.shard, rows, started, self.matrix.group(rows) if self.plan.pivot else []
+            )
+            for s, rows in enumerate(self.rows)
+        }
+        groups = consecutive_groups(self.tiles, self.shape.groups)
+        bands, pivot = [], None
+        for g, group in enumerate(groups):
+            for k in group:
+                pivot = pivot or self._take_pivot(k, shards)
+                band = None if self.plan.pivot else TaskRef(self.matrix.bands[k])
+                diagonal = layer.place("diagonal", (k, k % len(self.rows)), run.diagonal, pivot, band)
+                # The pivot row reaches every worker anyway, so it is free to keep it where solves want it.
+                bands.append(layer.place("row", (k, group_home(g)), run.row, pivot, diagonal))
+                if k + 1 < self.tiles:
+                    pivot, shards = self._column(k, pivot, band, diagonal, shards)
+        name = f"tlr-{self.plan.method}-{layer.job}"
+        return collect(layer, name, self.plan.layout, bands, groups, [self.matrix.graph])
+
+    def _take_pivot(self, k: int, shards: dict[int, TaskRef]) -> TaskRef:
+        layer, run, home = self.layer, self.run, k % len(self.rows)
+        if not self.plan.pivot:
+            return layer.place("pivot", (k, home), run.offer, shards[home], k)
+        norms = [layer.place("norms", (k, s), run.norms, shard) for s, shard in shards.items()]
+        row = layer.place("pick", (k, home), run.pick, k, norms)
+        offers = [layer.place("offer", (k, s), run.offer, shard, row) for s, shard in shards.items()]
+        return layer.place("pivot", (k, home), run.hand_over, offers)
+
+    def _column(
+        self, k: int, pivot: TaskRef, band: TaskRef | None, diagonal: TaskRef, shards: dict[int, TaskRef]
+    ) -> tuple[TaskRef | None, dict[int, TaskRef]]:
+        """The next pivot row, if it is known this early, and the shards after column k."""
+        lead = k + 1 if self.shape.lookahead and not self.plan.pivot else None
+        following, stepped = None, {}
+        for s, shard in shards.items():
+            after = []
+            if lead is not None and lead in self.rows[s]:
+                following = self._chain(k, s, 1, [lead, True, pivot, band, shard], diagonal, [])
+                after = [following]  # The threaded scheduler has no priorities.
+            count = len(range(self.rows[s][-1], lead or k, -self.shape.shards))
+            if count or self.plan.pivot:
+                stepped[s] = self._chain(k, s, count, [lead, False, pivot, band, shard], diagonal, after)
+        return following, stepped
+
+    def _chain(self, k: int, s: int, rows: int, inputs: list[Any], diagonal: TaskRef, after: list[TaskRef]) -> TaskRef:
+        is_lead = inputs[1]
+        if self.shape.is_fused(self.plan, k, rows):
+            return self.layer.place(
+                "lead" if is_lead else "step", (k, s), self.run.finish, None, inputs, diagonal, *after
+            )
+        sweep = None
+        for slot, stage in enumerate(_STAGES):
+            sweep = self.layer.place(stage, (k, s, int(not is_lead), slot), self.run.stage, stage, sweep, inputs)
+        return self.layer.place("trsm", (k, s, int(not is_lead)), self.run.finish, sweep, inputs, diagonal)

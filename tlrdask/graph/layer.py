@@ -1,0 +1,147 @@
+"""What all our graphs are made of."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.typing import Key
+from distributed.metrics import context_meter
+
+from tlrdask.backends.process import keep_freed_pages, serial_blas
+from tlrdask.cluster import link, serialization  # noqa: F401 (serialization registers our containers with Dask)
+from tlrdask.cluster.keys import make_key
+from tlrdask.tiles.band import Band
+from tlrdask.tiles.layout import Layout
+from tlrdask.tiles.summary import Digest, Summary, digests, summarize
+from tlrdask.tiles.work import Work
+
+
+class UnfusedTask(Task):
+    """Keeps its key through Dask's optimizers: the plugin places tasks by their keys."""
+
+    __slots__ = ()
+
+    @property
+    def block_fusion(self) -> bool:
+        return True
+
+
+@contextlib.contextmanager
+def tile_work() -> Iterator[None]:
+    if dask.config.get("tlrdask.keep_pages", True):
+        keep_freed_pages()
+    with serial_blas():
+        yield
+
+
+def _run(function: Callable[..., Any], *args: Any) -> Any:
+    with tile_work():
+        return function(*args)
+
+
+def meter(work: Work) -> None:
+    """Show a task's phases among the dashboard's fine performance metrics."""
+    for phase, seconds in work.seconds.items():
+        context_meter.digest_metric(phase, seconds, "seconds")
+
+
+class Layer(dict[Key, Any]):
+    """The tasks of one job. Adding one returns the reference with which others depend on it."""
+
+    def __init__(self, job: str) -> None:
+        super().__init__()
+        self.job = job
+
+    def add(self, key: Key, function: Callable[..., Any], *args: Any) -> TaskRef:
+        arguments = [List(*arg) if type(arg) is list else arg for arg in args]
+        self[key] = UnfusedTask(key, functools.partial(_run, function), *arguments)
+        return TaskRef(key)
+
+    def place(self, stage: str, where: tuple[int, ...], function: Callable[..., Any], *args: Any) -> TaskRef:
+        """Add a task that the plugin places. ``where`` is its column, its home and whatever else makes it unique."""
+        return self.add(make_key(stage, self.job, *where), function, *args)
+
+    def hold(self, key: Key, value: Any) -> TaskRef:
+        self[key] = DataNode(key, value)
+        return TaskRef(key)
+
+    def on_top_of(self, name: str, graphs: Iterable[HighLevelGraph]) -> HighLevelGraph:
+        below = HighLevelGraph.merge(*graphs)
+        inputs = set(below.layers) - {layer for needed in below.dependencies.values() for layer in needed}
+        return HighLevelGraph({**below.layers, name: dict(self)}, {**below.dependencies, name: inputs})
+
+
+def group_home(group: int) -> int:
+    """Homes of groups of bands are negative, to tell them from those of shards."""
+    return -1 - group
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """A lazy matrix or factor: its graph, and where in it the bands and their summary are."""
+
+    name: str
+    graph: HighLevelGraph
+    bands: tuple[Key, ...]
+    summary: Key
+    groups: tuple[range, ...]
+    """Positions of bands that share a worker. A factor's are consecutive, and in order."""
+
+    @property
+    def keys(self) -> list[Key]:
+        return [*self.bands, self.summary]
+
+    def group(self, positions: Iterable[int]) -> list[TaskRef]:
+        return [TaskRef(self.bands[position]) for position in positions]
+
+
+def _summarize(job: str, layout: Layout, groups: list[list[Digest]]) -> Summary:
+    summary = summarize(layout, groups)
+    for concern in summary.concerns():
+        link.warn(concern)
+    link.announce(job, "finished", nbytes=summary.nbytes)
+    return summary
+
+
+def collect(
+    layer: Layer,
+    name: str,
+    layout: Layout,
+    bands: list[TaskRef],
+    groups: Iterable[range],
+    below: Iterable[HighLevelGraph] = (),
+) -> Pieces:
+    """Add the tasks that summarize the bands, and close the layer."""
+    groups = tuple(groups)
+    parts = [
+        layer.place("digest", (group[-1], group_home(g)), digests, [bands[position] for position in group])
+        for g, group in enumerate(groups)
+    ]
+    summary = layer.place("summary", (layout.tiles, group_home(0)), _summarize, layer.job, layout, parts)
+    return Pieces(name, layer.on_top_of(name, below), tuple(band.key for band in bands), summary.key, groups)
+
+
+def hold(name: str, bands: Iterable[Band], summary: Summary, groups: Iterable[range]) -> Pieces:
+    """Bands in memory, as a graph."""
+    layer = Layer(name)
+    keys = tuple(layer.hold((name, position), band).key for position, band in enumerate(bands))
+    key = layer.hold((name, -1), summary).key
+    return Pieces(name, layer.on_top_of(name, ()), keys, key, tuple(groups))
+
+
+def cyclic_groups(tiles: int, count: int) -> list[range]:
+    return [range(first, tiles, count) for first in range(min(tiles, count))]
+
+
+def consecutive_groups(tiles: int, count: int) -> list[range]:
+    """Later rows are longer, so later groups have fewer."""
+    edges = sorted({round(tiles * (group / count) ** 0.7) for group in range(count + 1)})
+    return [range(start, stop) for start, stop in itertools.pairwise(edges)]

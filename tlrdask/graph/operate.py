@@ -1,0 +1,101 @@
+"""The graphs of solves and products. The vectors go to the bands, which stay where they are."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.task_spec import TaskRef
+from dask.tokenize import tokenize
+
+from tlrdask.backends import Array, Device, get_backend, on_device, to_host
+from tlrdask.graph.layer import Layer, Pieces
+from tlrdask.tiles.band import Band
+from tlrdask.tiles.layout import Layout
+from tlrdask.tiles.products import Operation, Pass, to_tiles
+from tlrdask.tiles.summary import Summary
+
+_CHUNK_BYTES = 128 * 2**20
+_SUMMED_TOGETHER = 4
+
+
+def columns_per_chunk(layout: Layout) -> int:
+    return max(1, _CHUNK_BYTES // (8 * layout.n))
+
+
+def _enter(device: Device, layout: Layout, permutation: np.ndarray, columns: Array) -> Array:
+    return to_tiles(get_backend(device), layout, permutation, columns)
+
+
+def _leave(operation: Operation, summary: Summary, permutation: np.ndarray, x: Array, like: Device) -> Array:
+    result = operation.finish(summary, permutation, x)
+    return get_backend(like).asarray(result) if like == "cuda" else to_host(result)
+
+
+def _run(step: Pass, device: Device, summary: Summary, bands: Sequence[Band], x: Array, opens: bool) -> Array:
+    if device == "cuda":
+        bands = [band.map_arrays(get_backend(device).asarray) for band in bands]
+    return step.run(summary, bands, x, opens)
+
+
+def _sum(terms: Sequence[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def operate(
+    operation: Operation, pieces: Pieces, layout: Layout, permutation: np.ndarray, device: Device, columns: da.Array
+) -> da.Array:
+    """The operation on each column of an (n, k) array. Chunks of columns go through it one behind the other."""
+    width = columns_per_chunk(layout)
+    keeps_chunks = max(columns.chunks[1]) <= width and columns.numblocks[1] <= 1 + columns.shape[1] // 32
+    columns = columns.rechunk((-1, columns.chunks[1] if keeps_chunks else width))
+    # Results stay on a GPU only for those who brought their vectors on one.
+    like: Device = "cuda" if on_device(columns._meta) else "cpu"
+    token = tokenize(operation.name, pieces.name, columns.name)
+    name, layer = f"tlr-{operation.name}-result-{token}", Layer(token)
+    order, summary = layer.hold(f"tlr-permutation-{tokenize(permutation)}", permutation), TaskRef(pieces.summary)
+    for chunk in range(columns.numblocks[1]):
+        x = layer.add((f"tlr-vectors-{token}", chunk), _enter, device, layout, order, TaskRef((columns.name, 0, chunk)))
+        for step in operation.passes:
+            x = _add_pass(layer, step, pieces, device, chunk, x)
+        layer.add((name, 0, chunk), _leave, operation, summary, order, x, like)
+    graph = layer.on_top_of(name, [pieces.graph, columns.dask])
+    meta = columns._meta.astype(np.float64) if like == "cuda" else np.empty((0, 0))
+    return da.Array(graph, name, columns.chunks, meta=meta)
+
+
+def _add_pass(layer: Layer, step: Pass, pieces: Pieces, device: Device, chunk: int, x: TaskRef) -> TaskRef:
+    def add(g: int, x: TaskRef, opens: bool) -> TaskRef:
+        key = (f"tlr-{step.name}-{layer.job}", chunk, g)
+        return layer.add(key, _run, step, device, TaskRef(pieces.summary), pieces.group(pieces.groups[g]), x, opens)
+
+    groups = range(len(pieces.groups))
+    if step.flow != "sum":
+        for count, g in enumerate(groups if step.flow == "forward" else reversed(groups)):
+            x = add(g, x, count == 0)
+        return x
+    terms = [add(g, x, True) for g in groups]
+    while len(terms) > 1:
+        key = (f"tlr-sum-{layer.job}", step.name, chunk, len(terms))
+        terms = [
+            layer.add((*key, first), _sum, terms[first : first + _SUMMED_TOGETHER])
+            for first in range(0, len(terms), _SUMMED_TOGETHER)
+        ]
+    return terms[0]
+
+
+def _fact(function: Callable[[Summary], Any], dtype: type, summary: Summary) -> np.ndarray:
+    return np.asarray(function(summary), dtype)
+
+
+def from_summary(
+    pieces: Pieces, what: str, function: Callable[[Summary], Any], shape: tuple[int, ...], dtype: type
+) -> da.Array:
+    """A fact about a lazy matrix or factor, as a Dask array of one chunk."""
+    name, layer = f"tlr-{what}-{tokenize(pieces.name)}", Layer(pieces.name)
+    layer.add((name, *(0,) * len(shape)), _fact, function, dtype, TaskRef(pieces.summary))
+    return da.Array(layer.on_top_of(name, [pieces.graph]), name, tuple((size,) for size in shape), dtype=dtype)
