@@ -1,0 +1,37 @@
+"""Tile low rank factorizations of large dense symmetric matrices, on Dask.
+
+The names in ``__all__``, and those in the ``__all__`` of its modules, are the public interface. All else is private.
+"""
+
+from importlib.metadata import version
+
+from tlrdask import kernels, problems
+from tlrdask.construct import from_array, from_function, from_kernel
+from tlrdask.errors import AccuracyWarning, CompressionWarning, NotPositiveDefiniteError
+from tlrdask.factor import CholeskyFactor, Factor, LDLFactor, Report
+from tlrdask.factorize import cholesky, ldl
+from tlrdask.iterative import CGResult, backward_error, cg
+from tlrdask.matrix import Matrix
+
+__version__ = version("tlrdask")
+
+__all__ = [
+    "AccuracyWarning",
+    "CGResult",
+    "CholeskyFactor",
+    "CompressionWarning",
+    "Factor",
+    "LDLFactor",
+    "Matrix",
+    "NotPositiveDefiniteError",
+    "Report",
+    "backward_error",
+    "cg",
+    "cholesky",
+    "from_array",
+    "from_function",
+    "from_kernel",
+    "kernels",
+    "ldl",
+    "problems",
+]

@@ -1,0 +1,7 @@
+"""``tlrdask factor``."""
+
+from __future__ import annotations
+
+import click
+
+factor = click.Command("factor")

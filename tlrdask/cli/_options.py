@@ -1,0 +1,58 @@
+"""Options and input that several commands share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from tlrdask import kernels
+from tlrdask.cli._tables import Table, read_table
+
+KERNEL_NAMES = "exponential, gaussian, matern32, matern52, or matern:NU for any smoothness"
+_SMOOTHNESS = {"exponential": 0.5, "matern12": 0.5, "matern32": 1.5, "matern52": 2.5, "gaussian": math.inf}
+
+
+class Separated(click.ParamType):
+    """Values with a separator between them, as in ``x,y`` or ``32x32``."""
+
+    def __init__(self, item: Any, separator: str, example: str) -> None:
+        self.name, self._item, self._separator = example, click.types.convert_type(item), separator
+
+    def get_metavar(self, *_: Any, **__: Any) -> str:
+        return self.name
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> tuple[Any, ...]:
+        if isinstance(value, tuple):
+            return value
+        try:
+            return tuple(self._item.convert(part.strip(), param, ctx) for part in value.split(self._separator))
+        except click.BadParameter as error:
+            self.fail(f"{error.message} Write it like {self.name}.", param, ctx)
+
+
+COLUMNS = Separated(str, ",", "x,y")
+LENGTH_SCALES = Separated(float, ",", "L[,L...]")
+
+drop_missing_option = click.option("--drop-missing", is_flag=True, help="Drop and count rows with a missing value.")
+
+
+def make_kernel(name: str, length_scale: Sequence[float], variance: float) -> kernels.Matern:
+    family, _, order = name.strip().lower().partition(":")
+    try:
+        nu = float(order) if family == "matern" else _SMOOTHNESS[name.strip().lower()]
+    except (KeyError, ValueError):
+        raise click.UsageError(f"there is no kernel {name!r}: use {KERNEL_NAMES}") from None
+    return kernels.Matern(nu, length_scale[0] if len(length_scale) == 1 else length_scale, variance)
+
+
+def read_columns(path: str, columns: Sequence[str] | None, drop_missing: bool) -> Table:
+    """Read a table, and tell the user what was skipped or inferred."""
+    table = read_table(path, columns, drop_missing=drop_missing)
+    for note in table.notes:
+        click.echo(note, err=True)
+    if table.dropped:
+        click.echo(f"{path}: dropped {table.dropped} rows with missing values", err=True)
+    return table

@@ -1,0 +1,135 @@
+"""The three ways to make a matrix."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.tokenize import tokenize
+
+from tlrdask import checks
+from tlrdask.backends import Array, Device, on_device, to_host
+from tlrdask.collection import Header
+from tlrdask.config import Config
+from tlrdask.graph import compress
+from tlrdask.graph.layer import Pieces
+from tlrdask.matrix import Matrix
+from tlrdask.ordering import kd_order
+from tlrdask.sizing import Resources, check_layout, choose_tile_size
+from tlrdask.tiles.compress import Recipe
+from tlrdask.tiles.layout import Layout
+from tlrdask.tiles.sources import ArraySource, FunctionSource, KernelSource, Source
+
+
+def from_kernel(
+    kernel: Callable[[Array, Array], Array],
+    points: Any,
+    nugget: Any = 0.0,
+    tol: float | None = None,
+    tile_size: int | None = None,
+    device: Device | None = None,
+) -> Matrix:
+    """The lazy matrix ``kernel(points, points) + diag(nugget)``.
+
+    ``kernel`` is one of `tlrdask.kernels`, or any symmetric ``f(x, y) -> (len(x), len(y))``. ``points`` is (n, d), and
+    ``nugget`` a number or one for each point. ``tol`` is the absolute 2-norm error allowed in each tile; by default,
+    1e-8 times the largest entry. ``device`` is by default that of the input.
+    """
+    if not callable(kernel) or isinstance(kernel, type):
+        raise TypeError(f"kernel must be a function of two arrays of points, such as Matern(nu=0.5), not {kernel!r}")
+    device = checks.device_for(device, points)
+    points = checks.points_array(points)
+    nugget = checks.finite_on_host("nugget", nugget)
+    if nugget.shape not in ((), (len(points),)):
+        raise ValueError(f"nugget must be a number, or one for each of the {len(points)} points, not {nugget.shape}")
+    if (nugget < 0).any():
+        raise ValueError(f"nugget is a variance and cannot be negative, but it has the value {nugget.min():g}")
+    job = _Construction(len(points), points, tol, tile_size, device, smooth=True)
+    order = job.permutation
+    source = KernelSource(job.layout, kernel, points[order], np.broadcast_to(nugget, len(points))[order])
+    if source.is_trusted:
+        source.bounds(points[:1])  # Fails now if the length scales do not match the points.
+    return job.from_source(source, kernel, points, nugget)
+
+
+def from_function(
+    entries: Callable[[np.ndarray, np.ndarray], Array],
+    n: int,
+    points: Any = None,
+    tol: float | None = None,
+    tile_size: int | None = None,
+    device: Device | None = None,
+) -> Matrix:
+    """The lazy symmetric n x n matrix whose blocks are ``entries(rows, cols)``, for arrays of indices.
+
+    ``points``, one for each row, let close rows share a tile. The other arguments are as in `from_kernel`.
+    """
+    if not callable(entries):
+        raise TypeError(f"entries must be a function of two arrays of indices, not {entries!r}")
+    n, device = checks.whole_number("n", n), checks.device_for(device, points)
+    points = None if points is None else checks.points_array(points, n)
+    # Entries given by index need not follow the geometry, so a sample of them proves nothing.
+    job = _Construction(n, points, tol, tile_size, device, smooth=False)
+    source = FunctionSource(job.layout, entries, job.permutation, None if points is None else points[job.permutation])
+    return job.from_source(source, entries, points)
+
+
+def from_array(
+    a: Any,
+    points: Any = None,
+    tol: float | None = None,
+    tile_size: int | None = None,
+    device: Device | None = None,
+) -> Matrix:
+    """The lazy compression of a symmetric NumPy, CuPy or Dask array, which is not copied.
+
+    ``points``, one for each row, let close rows share a tile. The other arguments are as in `from_kernel`.
+    """
+    a = checks.real_array("the array", a)
+    if a.ndim != 2 or a.shape[0] != a.shape[1] or not a.size:
+        raise ValueError(f"the array must be square and not empty, but its shape is {a.shape}")
+    device = checks.device_for(device, a, points)
+    points = None if points is None else checks.points_array(points, len(a))
+    job = _Construction(len(a), points, tol, tile_size, device, smooth=False)
+    order = None if (job.permutation == np.arange(len(a))).all() else job.permutation
+    if not isinstance(a, da.Array):
+        source = ArraySource(job.layout, a, order, checks.symmetric_array(a, job.recipe))
+        rows = (a[start : start + 256] for start in range(0, len(a), 256))
+        return job.from_source(source, [tokenize(to_host(block)) for block in rows] if on_device(a) else a)
+    if order is not None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", da.PerformanceWarning)
+            a = a[order][:, order]
+    return job.matrix(compress.from_dask_array(job.token(a), a, job.recipe, job.groups))
+
+
+class _Construction:
+    """The choices that the three constructors share."""
+
+    def __init__(
+        self, n: int, points: np.ndarray | None, tol: Any, tile_size: Any, device: Device, *, smooth: bool
+    ) -> None:
+        config, resources, tol = Config.read(), Resources.find(), checks.tolerance(tol)
+        if tile_size is None:
+            tile_size = choose_tile_size(n, None if points is None else points.shape[1], device)
+        self.layout = Layout(n, min(n, checks.whole_number("tile_size", tile_size)))
+        check_layout(self.layout, resources, memory=config.check_memory)
+        sampled = config.construction == "sampled" or (config.construction == "auto" and smooth)
+        self.recipe = Recipe(
+            self.layout, device, tol, config.precision == "mixed", sampled, config.workspace_on(device)
+        )
+        self.permutation = np.arange(n) if points is None else kd_order(points, self.layout.tile_size)
+        self.groups = resources.groups
+
+    def token(self, *inputs: Any) -> str:
+        return tokenize(self.recipe, self.groups, self.permutation, *inputs)
+
+    def from_source(self, source: Source, *inputs: Any) -> Matrix:
+        job = self.token(type(source).__name__, *inputs)
+        return self.matrix(compress.from_source(job, source, self.recipe, self.groups))
+
+    def matrix(self, pieces: Pieces) -> Matrix:
+        return Matrix(Header(pieces.name, self.layout, self.permutation, self.recipe.device, self.recipe.tol), pieces)

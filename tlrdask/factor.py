@@ -1,0 +1,135 @@
+"""The results of `cholesky` and `ldl`."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from tlrdask import checks
+from tlrdask.backends import Array
+from tlrdask.collection import Collection, Held
+from tlrdask.graph.layer import consecutive_groups
+from tlrdask.graph.operate import columns_per_chunk
+from tlrdask.tiles.products import APPLY, CORRELATE, SOLVE, WHITEN
+from tlrdask.tiles.summary import Summary
+
+
+@dataclass(frozen=True)
+class Report:
+    """What happened in a factorization. Sizes of perturbations are 2-norms, in the matrix's units."""
+
+    seconds: dict[str, float]
+    """By phase, added over all threads."""
+    flops: dict[str, float]
+    rounds: int
+    """ARA rounds, added over all tiles."""
+    batches: int
+    rebatched_tiles: int
+    """Tiles that did not converge in their first round."""
+    shift: float
+    compensation: float
+    repairs: dict[int, float]
+    """By diagonal tile."""
+    perturbation: float
+    """A bound on all that was added to the matrix: shift, compensation and repairs."""
+    growth: float
+    """In LDLᵀ, the largest update over the size of the matrix; otherwise 0."""
+    recomputed_rows: int
+    """Tile rows whose inputs were lost with a worker, and came back with other rounding."""
+
+
+class Factor(Collection):
+    """A ≈ L Σ Lᵀ, where Σ is the identity for Cholesky and holds signs for LDLᵀ. Vectors are in the user's order."""
+
+    _linear_operation = SOLVE
+    _make_groups = consecutive_groups
+
+    def solve(self, b: Any) -> Array:
+        """A⁻¹ b, for b of shape (n,) or (n, m)."""
+        return self._operate(SOLVE, "b", b)
+
+    def apply(self, x: Any) -> Array:
+        """The product of the factors with x, which is close to A x."""
+        return self._operate(APPLY, "x", x)
+
+    def logdet(self) -> Any:
+        """The logarithm of the determinant. It fails where that is negative: use `slogdet`."""
+        return self._fact("logdet", _logdet, (), np.float64)
+
+    def slogdet(self) -> tuple[Any, Any]:
+        """The sign of the determinant and the logarithm of its magnitude, as `numpy.linalg.slogdet` gives them."""
+        magnitude = self._fact("logabsdet", lambda summary: np.float64(summary.log_determinant), (), np.float64)
+        return self._fact("sign", _sign, (), np.float64), magnitude
+
+    @property
+    def report(self) -> Report:
+        """What happened. Reading it computes a lazy factor, so persist or compute that first."""
+        summary = self._summary()
+        counts, shift = summary.work.counts, summary.largest("shift")
+        return Report(
+            seconds=dict(summary.work.seconds),
+            flops=dict(summary.work.flops),
+            rounds=counts.get("rounds", 0),
+            batches=counts.get("batches", 0),
+            rebatched_tiles=counts.get("rebatched_tiles", 0),
+            shift=shift,
+            compensation=summary.largest("compensation"),
+            repairs=dict(summary.notes.get("repair", {})),
+            perturbation=math.fsum(summary.largest(note) for note in ("shift", "compensation", "repair")),
+            growth=summary.largest("growth"),
+            recomputed_rows=summary.recomputed_rows,
+        )
+
+
+class CholeskyFactor(Factor):
+    """G with G Gᵀ ≈ A."""
+
+    def correlate(self, z: Any) -> Array:
+        """G z, which has covariance A if z is white noise."""
+        return self._operate(CORRELATE, "z", z)
+
+    def whiten(self, b: Any) -> Array:
+        """G⁻¹ b, the inverse of `correlate`."""
+        return self._operate(WHITEN, "b", b)
+
+    def sample(self, size: int = 1, seed: int | None = None) -> Array:
+        """Draws from N(0, A), of shape (size, n). A seed gives the same draws from a lazy factor and a computed one."""
+        n, size = self.shape[0], checks.whole_number("size", size, least=0)
+        entropy = np.random.SeedSequence(None if seed is None else checks.whole_number("seed", seed, least=0)).entropy
+        if isinstance(self._data, Held) or not size:
+            return self.correlate(_white_noise(np.arange(size), n, entropy)).T
+        draws = da.arange(size, chunks=columns_per_chunk(self._header.layout))
+        noise = draws.map_blocks(_white_noise, n, entropy, new_axis=0, chunks=(n, *draws.chunks), meta=np.empty((0, 0)))
+        return self.correlate(noise).T
+
+
+class LDLFactor(Factor):
+    """L D Lᵀ ≈ A, for a matrix that may be indefinite."""
+
+    def inertia(self) -> tuple[Any, Any, Any]:
+        """How many eigenvalues are positive, negative and zero."""
+        positive, negative, zero = self._fact("inertia", lambda summary: summary.inertia, (3,), np.int64)
+        return positive, negative, zero
+
+
+def _white_noise(draws: np.ndarray, n: int, entropy: Any) -> np.ndarray:
+    """A stream for each draw, so that chunking changes nothing."""
+    noise = np.empty((len(draws), n))
+    for row, draw in zip(noise, draws, strict=True):
+        np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(int(draw),))).standard_normal(out=row)
+    return noise.T
+
+
+def _sign(summary: Summary) -> np.float64:
+    _, negative, zero = summary.inertia
+    return np.float64(0.0 if zero else (-1.0) ** negative)
+
+
+def _logdet(summary: Summary) -> np.float64:
+    if _sign(summary) < 0:
+        raise np.linalg.LinAlgError("the determinant is negative and has no real logarithm; use slogdet()")
+    return np.float64(summary.log_determinant)

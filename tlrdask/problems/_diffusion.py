@@ -1,0 +1,90 @@
+"""Fractional diffusion in the unit cube, as an integral operator."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.signal
+import scipy.special
+
+from tlrdask import checks
+from tlrdask.construct import from_function
+from tlrdask.matrix import Matrix
+from tlrdask.problems._covariance import grid
+
+
+@dataclass(frozen=True)
+class FractionalDiffusion:
+    """(A u)(x) = h³ Σ_y √(κ(x) κ(y)) (u(x) − u(y)) / |x − y|^(3 + 2β), with u = 0 and κ = 1 outside the cube.
+
+    x runs over the centres of ``side``³ cells of width h, and y over the same lattice continued through all of space.
+    κ = contrast^(−sin πx₁ · sin πx₂ · sin πx₃) falls from 1 at the boundary to 1 / contrast at the centre. The matrix
+    is strictly diagonally dominant, so positive definite.
+    """
+
+    side: int
+    beta: float = 0.75
+    contrast: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.whole_number("side", self.side)
+        checks.positive_number("contrast", self.contrast)
+        if not checks.positive_number("beta", self.beta) < 1:
+            raise ValueError(f"beta must lie between 0 and 1, not {self.beta}")
+
+    @functools.cached_property
+    def points(self) -> np.ndarray:
+        return (grid(*(self.side,) * 3) * (self.side - 1) + 0.5) / self.side
+
+    @functools.cached_property
+    def kappa(self) -> np.ndarray:
+        return self.contrast ** -np.sin(np.pi * self.points).prod(axis=1)
+
+    @functools.cached_property
+    def _weights(self) -> np.ndarray:
+        """h³ / |x − y|^(3 + 2β) for every offset between two cells, and 0 for none."""
+        squares = np.arange(1.0 - self.side, self.side) ** 2
+        distances = squares[:, None, None] + squares[:, None] + squares
+        return self.side ** (2 * self.beta) * np.where(distances, distances, np.inf) ** -(1.5 + self.beta)
+
+    @functools.cached_property
+    def _diagonal(self) -> np.ndarray:
+        roots = np.sqrt(self.kappa)
+        # The sum over the whole lattice with κ = 1, corrected for the cells inside.
+        inside = scipy.signal.fftconvolve(self._weights, (roots - 1).reshape((self.side,) * 3), "valid").ravel()
+        return roots * (self.side ** (2 * self.beta) * _lattice_sum(1.5 + self.beta) + inside)
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """A block of the matrix, as `from_function` takes it."""
+        cube, table = (self.side,) * 3, self._weights
+        i, j = (np.ravel_multi_index(np.unravel_index(at, cube), table.shape) for at in (rows, columns))
+        block = table.ravel()[(i + table.size // 2)[:, None] - j]
+        block *= -np.sqrt(self.kappa[rows])[:, None]
+        block *= np.sqrt(self.kappa[columns])
+        same = np.nonzero(i[:, None] == j)
+        block[same] = self._diagonal[rows[same[0]]]
+        return block
+
+
+def fractional_diffusion(side: int, beta: float = 0.75, contrast: float = 1.0, **options: Any) -> Matrix:
+    """The lazy matrix of `FractionalDiffusion`, of side³ rows. The options are those of `from_function`."""
+    problem = FractionalDiffusion(side, beta, contrast)
+    return from_function(problem.entries, side**3, problem.points, **options)
+
+
+def _lattice_sum(s: float) -> float:
+    """Σ |k|^(−2s) over the integer points k ≠ 0 in three dimensions, by Ewald's splitting."""
+    squares = np.arange(-4.0, 5.0) ** 2
+    x = np.pi * (squares[:, None, None] + squares[:, None] + squares).ravel()
+    x, a = x[x > 0], 1.5 - s
+
+    def upper_gamma(order: float) -> np.ndarray:
+        return scipy.special.gammaincc(order, x) * scipy.special.gamma(order)
+
+    direct = upper_gamma(s) * x**-s
+    # SciPy takes no negative order, so this one comes from the order above it.
+    reciprocal = (upper_gamma(a + 1) - x**a * np.exp(-x)) / a * x**-a
+    return float(np.pi**s / scipy.special.gamma(s) * (direct.sum() + reciprocal.sum() - 1 / s - 1 / a))

@@ -1,0 +1,101 @@
+"""The automatic choices (tile size, shards, groups), and the refusal of jobs that cannot work."""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import dataclass
+
+import dask
+import distributed
+from dask.base import get_scheduler
+from dask.system import CPU_COUNT
+from dask.utils import format_bytes
+from distributed.system import MEMORY_LIMIT
+
+from tlrdask.cluster.keys import GROUPS
+from tlrdask.tiles.layout import Layout
+
+logger = logging.getLogger("tlrdask")
+
+_MOST_TASKS = 1_000_000
+_MOST_TILES = 4096
+# Dense copies of a tile that a task holds at once.
+_TILES_IN_FLIGHT = 6
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What the scheduler in use has to offer."""
+
+    threads: int
+    workers: int
+    """0 without a cluster."""
+    worker_memory: int
+
+    @classmethod
+    def find(cls) -> Resources:
+        client = getattr(get_scheduler(), "__self__", None)
+        usable = isinstance(client, distributed.Client) and not client.asynchronous
+        if workers := client.scheduler_info(n_workers=-1)["workers"].values() if client and usable else ():
+            memory = max(worker["memory_limit"] or 2**62 for worker in workers)
+            return cls(sum(worker["nthreads"] for worker in workers), len(workers), memory)
+        return cls(dask.config.get("num_workers", None) or CPU_COUNT, 0, MEMORY_LIMIT)
+
+    @property
+    def groups(self) -> int:
+        workers = max(self.workers, 1)
+        return workers * math.ceil(GROUPS / workers)
+
+
+def choose_tile_size(n: int, dimension: int | None, device: str) -> int:
+    """Low-rank work falls with the tile size and dense work grows with it; they balance near a multiple of √n.
+
+    The tiles come out nearly equal, and their number is a power of two, for which the KD-tree's clusters are roundest.
+    """
+    target = max(256.0, (2.8 if device == "cpu" else 5.6) * math.sqrt(n))
+    tiles = 2 ** max(0, round(math.log2(n / target)))
+    size = min(n, 8 * math.ceil(n / tiles / 8))
+    logger.debug("tile size %d for %d rows in %s dimensions", size, n, dimension)
+    return size
+
+
+def choose_shards(layout: Layout, resources: Resources) -> int:
+    """One for each thread: lookahead keeps them busy, and every further shard costs a task in each column."""
+    shards = max(1, min(resources.threads, layout.tiles // 2))
+    logger.debug("%d shards for %d tile rows on %d threads", shards, layout.tiles, resources.threads)
+    return shards
+
+
+def check_layout(layout: Layout, resources: Resources, *, memory: bool) -> None:
+    """Refuse what fails whatever the ranks turn out to be."""
+    n, m, tiles = layout.n, layout.tile_size, layout.tiles
+    if tiles > _MOST_TILES:
+        raise ValueError(
+            f"tile_size={m} cuts {n:,} rows into {tiles:,} tile rows and {tiles * (tiles - 1) // 2:,} tiles, each a "
+            f"piece of work in some task; the limit is {_MOST_TILES:,} tile rows. Leave tile_size out, or use at "
+            f"least {math.ceil(n / _MOST_TILES)}."
+        )
+    if not memory:
+        return
+    override = "To go ahead regardless, set tlrdask.check_memory to False in Dask's config."
+    if (needed := _TILES_IN_FLIGHT * 8 * m * m) > resources.worker_memory:
+        raise MemoryError(
+            f"work on a tile of {m:,} rows takes {format_bytes(needed)}, and one worker has "
+            f"{format_bytes(resources.worker_memory)} of memory. Use a smaller tile_size. {override}"
+        )
+    # Workers spill to disk, so only a single process has a hard limit. Each tile has at least a term or so.
+    if not resources.workers and (needed := 4 * n * (m + tiles)) > resources.worker_memory:
+        raise MemoryError(
+            f"a matrix of {n:,} rows in tiles of {m:,} takes at least {format_bytes(needed)}, and this machine has "
+            f"{format_bytes(resources.worker_memory)} of memory. Start a distributed Client on a cluster first. "
+            f"{override}"
+        )
+
+
+def check_task_count(tasks: int, layout: Layout, shards: int) -> None:
+    if tasks > _MOST_TASKS:
+        raise ValueError(
+            f"{layout.tiles:,} tile rows on {shards} shards would make about {tasks:,} tasks; the limit is "
+            f"{_MOST_TASKS:,}. Use a larger tile_size, fewer tlrdask.shards, or set tlrdask.fuse to True."
+        )
