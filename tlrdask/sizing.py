@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import dask
@@ -98,4 +99,15 @@ def check_task_count(tasks: int, layout: Layout, shards: int) -> None:
         raise ValueError(
             f"{layout.tiles:,} tile rows on {shards} shards would make about {tasks:,} tasks; the limit is "
             f"{_MOST_TASKS:,}. Use a larger tile_size, fewer tlrdask.shards, or set tlrdask.fuse to True."
+        )
+
+
+def check_point_count(sides: Sequence[int]) -> None:
+    """Refuse a grid before its points are made."""
+    n = math.prod(sides)
+    # Ordering them takes several copies.
+    if (needed := 32 * n * len(sides)) > MEMORY_LIMIT:
+        raise MemoryError(
+            f"the coordinates alone of {n:,} points take {format_bytes(needed)} to order, and this machine has "
+            f"{format_bytes(MEMORY_LIMIT)} of memory. Use a smaller grid."
         )

@@ -2,6 +2,138 @@
 
 from __future__ import annotations
 
-import click
+import json
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
 
-factor = click.Command("factor")
+import click
+import dask
+import numpy as np
+from dask.utils import format_bytes
+
+import tlrdask as tlr
+from tlrdask.backends import Device
+from tlrdask.cli._cluster import cluster_options
+from tlrdask.cli._options import (
+    COLUMNS,
+    KERNEL_NAMES,
+    LENGTH_SCALES,
+    Separated,
+    drop_missing_option,
+    make_kernel,
+    read_columns,
+)
+from tlrdask.sizing import check_point_count
+
+Lazy = TypeVar("Lazy", tlr.Matrix, tlr.Factor)
+
+
+def _shift(context: click.Context, parameter: click.Parameter, value: str) -> float | str:
+    try:
+        return value if value == "auto" else float(value)
+    except ValueError:
+        raise click.BadParameter(f"{value!r} is neither a number nor 'auto'") from None
+
+
+@click.command()
+@click.argument("file", required=False)
+@click.option("--grid", type=Separated(click.IntRange(min=1), "x", "32x32x32"), help="The paper's problem on a grid.")
+@click.option("--coords", type=COLUMNS, help="The columns of FILE that hold coordinates.  [default: all]")
+@drop_missing_option
+@click.option("--kernel", default="exponential", show_default=True, help=f"One of {KERNEL_NAMES}.")
+@click.option("--length-scale", type=LENGTH_SCALES, help="One, or one for each axis.  [default: 0.1; 0.2 from 3D up]")
+@click.option("--variance", default=1.0, show_default=True)
+@click.option("--nugget", default=0.0, show_default=True, help="Added to the diagonal.")
+@click.option("--tol", type=float, help="The error allowed in each tile.  [default: 1e-8 times the largest entry]")
+@click.option("--tile-size", type=int, help="Rows in a tile.  [default: chosen from the size]")
+@click.option("--method", type=click.Choice(["cholesky", "ldl"]), default="cholesky", show_default=True)
+@click.option("--pivot", type=click.Choice(["frobenius", "spectral"]), help="Pivot between tiles, by this norm.")
+@click.option("--shift", default="0", callback=_shift, metavar="NUMBER|auto", help="Factor A + shift I.")
+@click.option("--compensate", is_flag=True, help="Add Schur compensation.")
+@click.option("--json", "as_json", is_flag=True, help="Print the figures as one JSON object.")
+@cluster_options
+def factor(connect: Callable[[], AbstractContextManager[Device]], as_json: bool, **options: Any) -> None:
+    """Factor the covariance matrix of the points in FILE (CSV, .npy or Parquet) or on a --grid."""
+    variant = {name: options[name] for name in ("pivot", "shift", "compensate")}
+    if options["method"] == "ldl" and any(variant.values()):
+        raise click.UsageError("--pivot, --shift and --compensate apply to --method cholesky alone")
+    points = _points(options["file"], options["grid"], options["coords"], options["drop_missing"])
+    scales = options["length_scale"] or np.atleast_1d(tlr.problems.paper_kernel(points.shape[1]).length_scale)
+    kernel = make_kernel(options["kernel"], scales, options["variance"])
+    with connect() as device:
+        lazy = tlr.from_kernel(kernel, points, options["nugget"], options["tol"], options["tile_size"], device)
+
+        def factorize(matrix: tlr.Matrix) -> tlr.Factor:
+            return tlr.ldl(matrix) if options["method"] == "ldl" else tlr.cholesky(matrix, **variant)
+
+        factorize(lazy)  # Bad options fail before the matrix is built.
+        A, build_seconds = _timed(lazy)
+        F, factor_seconds = _timed(factorize(A))
+        figures = {"method": options["method"], "build_seconds": build_seconds, "factor_seconds": factor_seconds}
+        figures |= _measure(A, F)
+    if as_json:
+        click.echo(json.dumps({name: None if value == -np.inf else value for name, value in figures.items()}))
+    else:
+        for label, text in _describe(figures).items():
+            click.echo(f"{label:<16} {text}")
+
+
+def _points(file: str | None, grid: tuple[int, ...] | None, coords: tuple[str, ...] | None, drop: bool) -> np.ndarray:
+    if file is not None and grid is None:
+        return read_columns(file, coords, drop).values
+    if grid is None or file is not None:
+        raise click.UsageError("give either a FILE of points or a --grid, as in --grid 32x32x32")
+    if coords:
+        raise click.UsageError("--coords names the columns of a FILE, and a --grid has none")
+    check_point_count(grid)
+    return tlr.problems.grid(*grid)
+
+
+def _timed(lazy: Lazy) -> tuple[Lazy, float]:
+    start = time.perf_counter()
+    persisted = lazy.persist()
+    persisted.nbytes.compute()  # On a cluster, persist returns at once.
+    return persisted, time.perf_counter() - start
+
+
+def _measure(A: tlr.Matrix, F: tlr.Factor) -> dict[str, Any]:
+    ranks, nbytes, matrix_nbytes, (sign, logdet) = dask.compute(F.ranks, F.nbytes, A.nbytes, F.slogdet())
+    below, n = ranks[np.tril_indices(len(ranks), -1)], F.shape[0]
+    figures = {
+        "n": n,
+        "tile_size": F.tile_size,
+        "tiles": len(ranks),
+        "tol": F.tol,
+        "nbytes": int(nbytes),
+        "matrix_nbytes": int(matrix_nbytes),
+        "dense_nbytes": 8 * n * n,
+        "mean_rank": float(below.mean()) if len(below) else 0.0,
+        "max_rank": int(below.max(initial=0)),
+        "backward_error": tlr.backward_error(A, F),
+        "perturbation": F.report.perturbation,
+        "logdet": float(logdet),
+        "sign": int(sign),
+    }
+    if isinstance(F, tlr.LDLFactor):
+        figures["inertia"] = [int(count) for count in dask.compute(*F.inertia())]
+    return figures
+
+
+def _describe(figures: dict[str, Any]) -> dict[str, str]:
+    nbytes, dense = figures["nbytes"], figures["dense_nbytes"]
+    lines = {
+        "Matrix": f"{figures['n']:,} rows in {figures['tiles']} tile rows of {figures['tile_size']}",
+        "Build": f"{figures['build_seconds']:.2f} s",
+        "Factor": f"{figures['factor_seconds']:.2f} s ({figures['method']})",
+        "Memory": f"{format_bytes(nbytes)}, {nbytes / dense:.1%} of the dense {format_bytes(dense)}",
+        "Ranks": f"mean {figures['mean_rank']:.1f}, largest {figures['max_rank']}",
+        "Backward error": f"{figures['backward_error']:.2e} at tol {figures['tol']:.3g}",
+        "Log-determinant": f"{figures['logdet']:.6f}" + (" (of a negative determinant)" if figures["sign"] < 0 else ""),
+    }
+    if figures["perturbation"]:
+        lines["Perturbation"] = f"{figures['perturbation']:.2e}"
+    if "inertia" in figures:
+        lines["Inertia"] = "{} positive, {} negative, {} zero".format(*figures["inertia"])
+    return lines
