@@ -16,22 +16,32 @@ from threadpoolctl import ThreadpoolController
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _lock = threading.Lock()
 _holders = 0
-_limiter: Any = None
+_users_threads: list[int] = []
 
 
 @functools.cache
-def _blas() -> ThreadpoolController:
+def _libraries() -> list[Any]:
     importlib.import_module("scipy.linalg")  # It has its own BLAS, which must be loaded to be found.
-    return ThreadpoolController().select(user_api="blas")
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _set_threads(counts: list[int]) -> None:
+    for library, count in zip(_libraries(), counts, strict=True):
+        # Newer threadpoolctl ignores every thread but the first to set OpenBLAS's limit, and tasks run on many.
+        release = getattr(library, "clear_controlling_thread", lambda force: None)
+        release(force=True)
+        library.set_num_threads(count)
+        release(force=True)
 
 
 @contextlib.contextmanager
 def serial_blas() -> Iterator[None]:
     """Keep BLAS threads from multiplying with Dask's. The last task out restores the user's setting."""
-    global _holders, _limiter
+    global _holders
     with _lock:
         if not _holders:
-            _limiter = _blas().limit(limits=1)
+            _users_threads[:] = [library.num_threads for library in _libraries()]
+            _set_threads([1] * len(_users_threads))
         _holders += 1
     try:
         yield
@@ -39,7 +49,7 @@ def serial_blas() -> Iterator[None]:
         with _lock:
             _holders -= 1
             if not _holders:
-                _limiter.restore_original_limits()
+                _set_threads(_users_threads)
 
 
 @functools.cache
