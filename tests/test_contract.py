@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import kernels as sklearn
 
 import tlrdask as tlr
+from tests.standin.places import place, running_on
 from tests.support import exponential, factor_error, norm, random_points
 
 pytestmark = [
@@ -24,9 +25,12 @@ FACTORIZATIONS = {
 }
 
 
-@pytest.fixture
-def device(scheduler):
-    return "cpu"
+@pytest.fixture(
+    params=[place(f"{kind}-{how}") for kind in ("cpu", "standin", "gpu") for how in ("threads", "cluster")],
+)
+def device(request):
+    with running_on(request, request.param) as device:
+        yield device
 
 
 @pytest.mark.parametrize("method", FACTORIZATIONS)

@@ -1,12 +1,85 @@
-"""Tells Dask how large our containers are. Without it they count as a few bytes, and never spill."""
+"""Tells Dask how large our containers are and how they cross UCX, and dask-cuda that they may spill from a GPU.
+
+Over TCP, and on the way to host memory or disk, they are pickled: a CuPy array then copies itself to the host and back.
+"""
 
 from __future__ import annotations
 
-from dask.sizeof import sizeof
+import contextlib
+import io
+import pickle
+from collections.abc import Sequence
+from typing import Any
 
+from dask.sizeof import sizeof
+from distributed.protocol.cuda import cuda_deserialize, cuda_serialize
+
+from tlrdask.backends import Array, get_backend, on_device
 from tlrdask.tiles.payload import Payload
+from tlrdask.tiles.shard import Shard
 
 
 @sizeof.register(Payload)
 def _sizeof_payload(payload: Payload) -> int:
+    # Unregistered, a container counts as a few bytes and never spills.
     return payload.nbytes + 256
+
+
+@sizeof.register(Shard)
+def _sizeof_shard(shard: Shard) -> int:
+    # Room for later tiles is memory on a device. On the host it is pages that nobody has touched.
+    parts = (part for row in shard.rows.values() for part in row.strip.parts)
+    return _sizeof_payload(shard) + sum(part.spare_nbytes for part in parts if on_device(part.u))
+
+
+def _holds_device_arrays(payload: Payload) -> bool:
+    return any(on_device(array) for array in payload.arrays())
+
+
+class _Splitter(pickle.Pickler):
+    """Pickles all but the device arrays, which become frames of bytes that stay on the device."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file, pickle.HIGHEST_PROTOCOL)
+        self.frames: list[Array] = []
+
+    def persistent_id(self, value: Any) -> tuple[int | None, tuple[int, ...], str] | None:
+        if isinstance(value, type) or not on_device(value):
+            return None
+        if not value.size:
+            return None, value.shape, value.dtype.str
+        self.frames.append(value.ravel().view("u1"))
+        return len(self.frames) - 1, value.shape, value.dtype.str
+
+
+class _Joiner(pickle.Unpickler):
+    def __init__(self, file: io.BytesIO, frames: Sequence[Any]) -> None:
+        super().__init__(file)
+        self._frames = frames
+
+    def persistent_load(self, description: tuple[int | None, tuple[int, ...], str]) -> Array:
+        (frame, shape, dtype), backend = description, get_backend("cuda")
+        if frame is None:
+            return backend.xp.empty(shape, dtype)
+        return backend.asarray(self._frames[frame]).view(dtype).reshape(shape)
+
+
+@cuda_serialize.register(Payload)
+def _split(payload: Payload) -> tuple[dict[str, Any], list[Any]]:
+    if not _holds_device_arrays(payload):
+        raise NotImplementedError  # Dask's signal to try its next serializer.
+    skeleton = io.BytesIO()
+    splitter = _Splitter(skeleton)
+    splitter.dump(payload)
+    return {}, [skeleton.getvalue(), *splitter.frames]
+
+
+@cuda_deserialize.register(Payload)
+def _join(header: dict[str, Any], frames: Sequence[Any]) -> Payload:
+    return _Joiner(io.BytesIO(frames[0]), frames[1:]).load()
+
+
+with contextlib.suppress(ImportError):
+    from dask_cuda.is_device_object import is_device_object
+
+    is_device_object.register(Payload, _holds_device_arrays)

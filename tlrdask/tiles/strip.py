@@ -46,6 +46,11 @@ class Terms(Payload):
     def nbytes(self) -> int:
         return self.u.nbytes + self.v.nbytes + self.counts.nbytes
 
+    @property
+    def spare_nbytes(self) -> int:
+        """The room for later tiles, which these terms keep alive but do not take along when they travel."""
+        return 0 if self._room is None else 2 * (self._room.u.nbytes - self.u.nbytes)
+
     def appended(self, backend: Backend, u: Array, v: Array) -> Terms:
         """These terms and one more tile's. The first caller writes into spare room; a repeated task gets a copy."""
         start, stop = len(self), len(self) + len(u)

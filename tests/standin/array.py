@@ -1,0 +1,170 @@
+"""The stand-in's array. Where CuPy is lenient and NumPy is not, as with an index out of bounds, it raises."""
+
+import operator
+import sys
+
+import numpy as np
+
+from tests.standin.device import DEVICE
+
+
+def unwrap(value):
+    """An operand as NumPy takes it. Host arrays are refused, and scalars are not."""
+    if isinstance(value, ndarray):
+        return value._data
+    if isinstance(value, np.ndarray | list):
+        raise TypeError(f"Unsupported type {type(value)}: a host operand in a device operation")
+    return value
+
+
+def launch(function, *operands, **options):
+    """One kernel. As in CuPy, it warns of nothing, and its result is a C-ordered array even where it is one number."""
+    DEVICE.count(launches=1)
+    with np.errstate(all="ignore"):
+        result = function(*map(unwrap, operands), **{name: unwrap(value) for name, value in options.items()})
+    return ndarray(np.asarray(result, order="C"))
+
+
+def upload(host):
+    if host.dtype.kind not in "biufc":
+        raise ValueError(f"Unsupported dtype {host.dtype}")
+    DEVICE.count(uploads=1, uploaded_bytes=host.nbytes)
+    return ndarray(np.array(host))
+
+
+def _index(key):
+    parts = key if isinstance(key, tuple) else (key,)
+    for part in parts:
+        if isinstance(part, np.ndarray | list):
+            raise TypeError("a host index: CuPy would upload it unseen at every use")
+        if isinstance(part, ndarray) and part.dtype == bool:
+            DEVICE.count(syncs=1)
+    return tuple(map(unwrap, parts)), any(isinstance(part, ndarray) for part in parts)
+
+
+class ndarray:
+    __slots__ = ("_data",)
+    __array_priority__ = 100
+    __hash__ = None
+
+    def __init__(self, data):
+        self._data = data
+
+    @property
+    def __cuda_array_interface__(self):
+        return {"shape": self.shape, "typestr": self.dtype.str, "data": (0, False), "version": 3}
+
+    def __array__(self, dtype=None, copy=None):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed. Please use `.get()`")
+
+    def __array_ufunc__(self, ufunc, method, *inputs, **kwargs):
+        return launch(ufunc, *inputs, **kwargs) if method == "__call__" else NotImplemented
+
+    def __array_function__(self, function, types, args, kwargs):
+        ours = getattr(sys.modules["cupy"], function.__name__, None)
+        return NotImplemented if ours is None else ours(*args, **kwargs)
+
+    def __reduce__(self):
+        return upload, (self.get(),)
+
+    def __len__(self):
+        return len(self._data)
+
+    def __iter__(self):
+        return (self[i] for i in range(len(self)))
+
+    def __bool__(self):
+        return bool(self.get())
+
+    def __float__(self):
+        return float(self.get())
+
+    def __int__(self):
+        return int(self.get())
+
+    def __getitem__(self, key):
+        key, gathers = _index(key)
+        if gathers:
+            return launch(lambda data: data[key], self)
+        return ndarray(self._data[key if Ellipsis in key else (*key, ...)])
+
+    def __setitem__(self, key, value):
+        DEVICE.count(launches=1)
+        with np.errstate(all="ignore"):
+            self._data[_index(key)[0]] = unwrap(value)
+
+    @property
+    def T(self):
+        return ndarray(self._data.T)
+
+    def get(self):
+        DEVICE.count(syncs=1, downloads=1, downloaded_bytes=self.nbytes)
+        return np.array(self._data, order="C")
+
+    def astype(self, dtype, order="K", copy=True):
+        with np.errstate(all="ignore"):
+            result = self._data.astype(dtype, order=order, copy=copy)
+        DEVICE.count(launches=result is not self._data)
+        return self if result is self._data else ndarray(result)
+
+    def copy(self, order="C"):
+        return self.astype(self.dtype, order)
+
+    def reshape(self, *shape):
+        result = self._data.reshape(*shape)
+        DEVICE.count(launches=bool(result.size) and not np.may_share_memory(result, self._data))
+        return ndarray(result)
+
+    def ravel(self):
+        return self.reshape(-1) if self._data.flags.c_contiguous else self.copy().reshape(-1)
+
+    def view(self, dtype):
+        return ndarray(self._data.view(dtype))
+
+    def transpose(self, *axes):
+        return ndarray(self._data.transpose(*axes))
+
+    def diagonal(self):
+        return ndarray(self._data.diagonal())
+
+    def take(self, indices, axis=None):
+        return launch(np.take, self, indices, axis=axis)
+
+    def sum(self, axis=None, keepdims=False):
+        return launch(np.sum, self, axis=axis, keepdims=keepdims)
+
+    def max(self, axis=None, keepdims=False):
+        return launch(np.max, self, axis=axis, keepdims=keepdims)
+
+    def min(self, axis=None, keepdims=False):
+        return launch(np.min, self, axis=axis, keepdims=keepdims)
+
+    def all(self, axis=None):
+        return launch(np.all, self, axis=axis)
+
+
+def _forward(function):
+    return lambda *operands: launch(function, *operands)
+
+
+def _reflected(function):
+    return lambda self, other: launch(function, other, self)
+
+
+def _in_place(function):
+    def method(self, other):
+        launch(function, self, other)
+        return self
+
+    return method
+
+
+for _name in ("shape", "dtype", "ndim", "size", "nbytes"):
+    setattr(ndarray, _name, property(operator.attrgetter(f"_data.{_name}")))
+for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "invert"):
+    setattr(ndarray, f"__{_name}__", _forward(getattr(operator, _name)))
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "pow", "matmul"):
+    setattr(ndarray, f"__{_name}__", _forward(getattr(operator, _name)))
+    setattr(ndarray, f"__r{_name}__", _reflected(getattr(operator, _name)))
+    if _name != "matmul":
+        setattr(ndarray, f"__i{_name}__", _in_place(getattr(operator, f"i{_name}")))

@@ -1,0 +1,29 @@
+"""The pretended device: whether this process has one, and what has been asked of it."""
+
+import contextlib
+import threading
+from collections import Counter
+
+
+class Device:
+    def __init__(self):
+        self.present = False
+        self.total_bytes = self.free_bytes = 16 * 2**30
+        self._lock, self._counts = threading.Lock(), Counter()
+
+    def count(self, **events):
+        if not self.present:
+            raise RuntimeError("this process has no device, and was asked to use one")
+        with self._lock:
+            for event, times in events.items():
+                self._counts[event] += times
+
+    @contextlib.contextmanager
+    def counting(self):
+        """Yields a counter that has, after the block: launches, syncs, uploads, downloads and the bytes of both."""
+        before, during = self._counts.copy(), Counter()
+        yield during
+        during.update(self._counts - before)
+
+
+DEVICE = Device()

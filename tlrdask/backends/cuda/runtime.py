@@ -1,0 +1,57 @@
+"""Finding CuPy and a GPU. Nothing else imports CuPy, so the package loads on a machine that has neither."""
+
+from __future__ import annotations
+
+import functools
+import os
+import socket
+from typing import Any
+
+_WHO_NEEDS_IT = "Every worker needs CuPy and a GPU; a client of a cluster needs neither."
+# dask-cuda spills before results fill this last share of the device.
+_UNSPILLED_SHARE = 0.2
+
+
+def library() -> Any:
+    """The ``cupy`` module, once it is known to work here."""
+    try:
+        import cupy
+    except ImportError as error:
+        raise RuntimeError(
+            f"device 'cuda' needs CuPy, which cannot be imported on {socket.gethostname()} ({error}). "
+            f"Install tlrdask[cuda12] or tlrdask[cuda13], to match the driver. {_WHO_NEEDS_IT}"
+        ) from error
+    return _checked(cupy)
+
+
+@functools.cache
+def _checked(cupy: Any) -> Any:
+    try:
+        problem = "" if cupy.cuda.runtime.getDeviceCount() else "no device is visible"
+    except RuntimeError as error:
+        problem = str(error)
+    if problem:
+        raise RuntimeError(
+            f"device 'cuda' needs a GPU, and CuPy finds none on {socket.gethostname()} ({problem}). "
+            f"Check nvidia-smi and CUDA_VISIBLE_DEVICES. {_WHO_NEEDS_IT}"
+        )
+    if os.environ.get("CUPY_TF32", "0") not in ("", "0"):
+        raise RuntimeError("CUPY_TF32 rounds float32 products to 10 bits, which breaks the tolerance: unset it")
+    return cupy
+
+
+def extensions() -> Any:
+    """The ``cupyx`` module, with its triangular solver loaded."""
+    import cupyx.scipy.linalg
+
+    return cupyx
+
+
+def free_bytes() -> int:
+    xp = library()
+    free, total = xp.cuda.runtime.memGetInfo()
+    pool = xp.get_default_memory_pool()
+    if xp.cuda.get_allocator() == pool.malloc:
+        return max(1, free + pool.free_bytes())
+    # The driver counts all of RMM's pool as used, and the pool does not say how much of it is.
+    return max(free, int(_UNSPILLED_SHARE * total))
