@@ -15,6 +15,7 @@ from distributed.stealing import fast_tasks
 
 from tlrdask.cluster.job import Job
 from tlrdask.cluster.keys import STAGES, Place, parse_key
+from tlrdask.cluster.monitor import Monitor
 from tlrdask.tiles.batching import Candidate, Policy
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ class TlrPlugin(SchedulerPlugin):
     def start(self, scheduler: Scheduler) -> None:  # type: ignore[override]
         self.scheduler = scheduler
         self.jobs: dict[str, Job] = {}
+        self.monitor = Monitor(scheduler)
         scheduler.handlers.update(tlrdask_rebatch=self.rebatch, tlrdask_pick=self.pick)
         # Stealing would move a whole shard, or a group of bands, to save one task's wait.
         fast_tasks.update(f"tlr-{stage}" for stage in (*STAGES, "forward", "backward", "multiply", "upper", "lower"))
@@ -45,6 +47,9 @@ class TlrPlugin(SchedulerPlugin):
         for task in list(scheduler.tasks.values()):
             if task.state in _PENDING and (place := parse_key(task.key)):
                 self._adopt(task, place)
+
+    def update_graph(self, scheduler: Scheduler, *, client: str, tasks: list[Key], **kwargs: Any) -> None:
+        self.monitor.submitted(client, tasks)
 
     def transition(self, key: Key, start: str, finish: str, *args: Any, **kwargs: Any) -> None:
         if (start in _PENDING) == (finish in _PENDING) or not (place := parse_key(key)):
@@ -55,6 +60,7 @@ class TlrPlugin(SchedulerPlugin):
             job.pending.pop(key, None)
             if not job.pending:
                 del self.jobs[place.job]
+            self.monitor.task_ended(key, place, was_last=not job.pending)
 
     def _adopt(self, task: TaskState, place: Place) -> None:
         job = self.jobs.setdefault(place.job, Job())
@@ -86,11 +92,15 @@ class TlrPlugin(SchedulerPlugin):
 
     def restart(self, scheduler: Scheduler) -> None:
         self.jobs.clear()
+        self.monitor.history.end_all()
 
     def log_event(self, topic: str, msg: Any) -> None:
-        if topic == TOPIC and msg["kind"] == "tiles" and (job := self.jobs.get(msg["job"])):
+        if topic != TOPIC or not (job := self.jobs.get(msg["job"])):
+            return
+        if msg["kind"] == "tiles":
             job.flops += sum(msg["flops"].values())
             job.seconds += sum(msg["seconds"].values())
+        self.monitor.hear(msg, job.pending)
 
     def rebatch(
         self,

@@ -1,0 +1,49 @@
+"""The part of the plugin that only watches: it feeds the history, the spans and clients' progress bars."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from dask.typing import Key
+
+from tlrdask.cluster import dashboard, spans
+from tlrdask.cluster.history import History
+from tlrdask.cluster.keys import Place, parse_key
+
+if TYPE_CHECKING:
+    from distributed import Scheduler
+
+logger = logging.getLogger("tlrdask")
+
+SUBMISSIONS = "tlrdask-submitted"
+"""The topic that says which client asked for which jobs."""
+
+
+class Monitor:
+    def __init__(self, scheduler: Scheduler) -> None:
+        self._scheduler, self.history = scheduler, History()
+        dashboard.add_page(scheduler, self.history)
+
+    def submitted(self, client: str, keys: Iterable[Key]) -> None:
+        if jobs := {place.job for place in map(parse_key, keys) if place}:
+            self._scheduler.log_event(SUBMISSIONS, {"kind": "submitted", "client": client, "jobs": sorted(jobs)})
+
+    def hear(self, event: Mapping[str, Any], pending: Iterable[Key]) -> None:
+        around: tuple[str, ...] = ()
+        if event["kind"] == "started":
+            # Every other task waits for the one that says this, so all of them run in the span.
+            try:
+                around = spans.enclose(self._scheduler, pending, f"tlr-{event['method']}-{event['job'][:8]}")
+            except Exception:
+                logger.warning("this version of Dask does not let a factorization have a span", exc_info=True)
+        self.history.hear(event, " / ".join(map(str, around)))
+
+    def task_ended(self, key: Key, place: Place, *, was_last: bool) -> None:
+        # Only factorizations have rows, and whatever fails in one or before it takes a row with it.
+        task = self._scheduler.tasks.get(key) if place.stage == "row" else None
+        if task and task.exception_blame:
+            self.history.blame(place.job, task.exception_blame.exception_text or "a task killed its workers")
+        if was_last:
+            self.history.end(place.job)
