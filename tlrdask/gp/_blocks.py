@@ -1,0 +1,110 @@
+"""Covariances between the observed and the new points, streamed in blocks through Dask."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from tqdm.auto import tqdm
+
+from tlrdask.backends import Array, Device, get_backend
+from tlrdask.backends.process import serial_blas
+from tlrdask.factor import CholeskyFactor
+from tlrdask.gp._observations import Covariance
+from tlrdask.kernels import Kernel
+from tlrdask.sizing import Resources
+
+# Entries: of a block that is whitened, of one task of a product, and of a piece that stays in the cache.
+_BLOCK, _TASK, _PIECE = 2**24, 2**26, 2**18
+_BLOCKS_PER_THREAD = 8
+_WIDEST_BLOCK = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class CrossCovariance:
+    kernel: Covariance
+    points: np.ndarray
+    device: Device
+
+    def times(self, vectors: np.ndarray, new: np.ndarray, progress: bool | None) -> np.ndarray:
+        """kernel(new, points) @ vectors"""
+        source, weights = _on_workers(self), _on_workers(vectors)
+
+        def products(blocks: list[np.ndarray]) -> np.ndarray:
+            return np.concatenate(dask.compute(*(dask.delayed(_product)(source, weights, block) for block in blocks)))
+
+        return _stream(products, new, _TASK // len(self.points), "Kriging", progress)
+
+    def explained_variance(self, factor: CholeskyFactor, new: np.ndarray, progress: bool | None) -> np.ndarray:
+        """kᵀ K⁻¹ k, for the covariances k of each new point."""
+        source, n = _on_workers(self), len(self.points)
+
+        def squared_norms(blocks: list[np.ndarray]) -> np.ndarray:
+            columns = [da.from_delayed(dask.delayed(_columns)(source, x), (n, len(x)), np.float64) for x in blocks]
+            whitened = factor.whiten(da.concatenate(columns, axis=1))
+            return whitened.map_blocks(_squared_norms, drop_axis=0, meta=np.empty(0)).compute()
+
+        return _stream(squared_norms, new, _BLOCK // n, "Variances", progress)
+
+    def prior_variance(self, new: np.ndarray) -> np.ndarray:
+        if isinstance(self.kernel, Kernel):
+            return np.full(len(new), self.kernel(new[:1], new[:1])[0, 0])
+        # In a task, since only the workers may have a GPU.
+        return dask.delayed(_diagonal)(_on_workers(self), new).compute()
+
+    def between(self, x: np.ndarray, y: np.ndarray) -> Array:
+        backend = get_backend(self.device)
+        # Copies, since a kernel of the user's own may write to its arguments.
+        return backend.asarray(self.kernel(backend.asarray(x.copy()), backend.asarray(y.copy())))
+
+    def pieces(self, columns: int) -> list[slice]:
+        rows = max(1, (_PIECE if self.device == "cpu" else _TASK) // columns)
+        return [slice(start, start + rows) for start in range(0, len(self.points), rows)]
+
+
+def _on_workers(value: Any) -> Any:
+    """Sent once, however many graphs use it."""
+    return dask.delayed(value, traverse=False).persist()
+
+
+def _stream(
+    compute: Callable[[list[np.ndarray]], np.ndarray], new: np.ndarray, width: int, label: str, progress: bool | None
+) -> np.ndarray:
+    """A few blocks for each thread at a time, which bounds the memory whatever order Dask runs them in."""
+    width = min(max(width, 1), _WIDEST_BLOCK)
+    batch, results = width * _BLOCKS_PER_THREAD * Resources.find().threads, []
+    hidden = None if progress is None else not progress
+    with tqdm(total=len(new), desc=label, unit=" points", disable=hidden, delay=0 if progress else 1) as bar:
+        for points in np.split(new, range(batch, len(new), batch)):
+            results.append(compute(np.split(points, range(width, len(points), width))))
+            bar.update(len(points))
+    return np.concatenate(results)
+
+
+def _product(cross: CrossCovariance, vectors: np.ndarray, new: np.ndarray) -> np.ndarray:
+    backend = get_backend(cross.device)
+    with serial_blas():
+        terms = (
+            cross.between(new, cross.points[rows]) @ backend.asarray(vectors[rows]) for rows in cross.pieces(len(new))
+        )
+        return backend.to_host(sum(terms))
+
+
+def _columns(cross: CrossCovariance, new: np.ndarray) -> np.ndarray:
+    backend, columns = get_backend(cross.device), np.empty((len(cross.points), len(new)))
+    for rows in cross.pieces(len(new)):
+        columns[rows] = backend.to_host(cross.between(cross.points[rows], new))
+    return columns
+
+
+def _diagonal(cross: CrossCovariance, new: np.ndarray) -> np.ndarray:
+    backend, runs = get_backend(cross.device), np.split(new, range(128, len(new), 128))
+    return np.concatenate([backend.to_host(cross.between(run, run)).diagonal().copy() for run in runs])
+
+
+def _squared_norms(columns: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", columns, columns)
