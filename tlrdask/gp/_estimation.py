@@ -1,0 +1,156 @@
+"""Maximum likelihood: from a thin sketch to a full one, and from there to the exact likelihood."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from tlrdask.errors import AccuracyWarning, CompressionWarning, NotPositiveDefiniteError
+from tlrdask.gp._likelihood import Likelihood, Solver, exact_likelihood
+from tlrdask.gp._observations import Covariance, Nugget, Observations
+from tlrdask.gp._parameters import Parameters, matern_terms
+from tlrdask.gp._search import Search
+from tlrdask.gp._sketch import Sketch
+
+_THIN_CLUSTERS, _FULL_CLUSTERS = 24, 1024
+_STEPS_BACK = 12
+
+
+@dataclass(frozen=True)
+class Estimate:
+    kernel: Covariance
+    nugget: Nugget
+    evaluations: int
+    converged: bool
+
+
+class _BudgetSpent(Exception):
+    pass
+
+
+@dataclass
+class _Objective:
+    """The negative profile log-likelihood, which is computed once for each vector and is infinite at a breakdown."""
+
+    likelihood: Callable[[np.ndarray], Likelihood]
+    label: str
+    bar: tqdm
+    budget: float = math.inf
+    seen: dict[tuple[float, ...], Likelihood | None] = field(default_factory=dict)
+    lowest: float = math.inf
+    best: np.ndarray | None = None
+
+    def __call__(self, vector: np.ndarray) -> float:
+        key = tuple(vector)
+        if is_new := key not in self.seen:
+            if len(self.seen) >= self.budget:
+                raise _BudgetSpent
+            try:
+                self.seen[key] = self.likelihood(vector)
+            except np.linalg.LinAlgError:
+                self.seen[key] = None
+        found = self.seen[key]
+        value = -found.profiled if found and found.misfit > 0 else math.inf
+        if value < self.lowest:
+            self.lowest, self.best = value, vector
+        if is_new:
+            self.bar.set_description_str(f"{self.label} {-self.lowest:,.3f}, evaluation {len(self.seen)}", False)
+            self.bar.update()
+        return value
+
+    def scale(self, vector: np.ndarray) -> float:
+        self(vector)
+        if (found := self.seen[tuple(vector)]) is None:
+            raise NotPositiveDefiniteError
+        return found.best_scale
+
+
+def estimate(
+    data: Observations, kernel: Covariance, nugget: Nugget, solver: Solver, budget: int, progress: bool | None
+) -> Estimate:
+    if (terms := matern_terms(kernel)) is None:
+        raise TypeError(
+            "only Matérn kernels from tlrdask.kernels, and their sums, can be optimized; "
+            "pass optimize=False with a kernel of your own"
+        )
+    _require_variation(data)
+    space = Parameters(terms, nugget, data.points)
+    # Small problems are solved to many digits. Large ones stop at a fraction of a standard error.
+    search = Search(space.lower, space.upper, precision=float(np.clip(1e-11 * len(data.values) ** 2, 1e-5, 0.1)))
+    hidden = None if progress is None else not progress
+    with tqdm(disable=hidden, bar_format="{desc} [{elapsed}]", miniters=1, desc="Fitting") as bar:
+        guide, vector = _approximate(data, space, search, bar)
+
+        def likelihood(vector: np.ndarray) -> Likelihood:
+            # A given tol is in the units of the data, so the matrix must have about its final size.
+            scale = guide.scale(vector) if solver.tol else 1.0
+            found = _unrepaired_likelihood(data, solver, *space.covariance(vector, scale))
+            return Likelihood(found.n, found.logdet - found.n * math.log(scale), found.misfit * scale)
+
+        exact = _Objective(likelihood, "Log-likelihood", bar, budget)
+        try:
+            _, converged = search.refine(exact, guide, _step_back(exact, space, vector))
+            trouble = "it is too noisy there, or the factorization breaks down. Use a smaller tol, or a nugget"
+        except _BudgetSpent:
+            converged, trouble = False, f"all {budget} evaluations are spent. Allow more evaluations"
+    if exact.best is None:
+        raise _never_definite()
+    if not converged:
+        warnings.warn(f"the fit stopped short of the likelihood's maximum: {trouble}.", AccuracyWarning, stacklevel=3)
+    return Estimate(*space.covariance(exact.best, exact.scale(exact.best)), len(exact.seen), converged)
+
+
+def _approximate(data: Observations, space: Parameters, search: Search, bar: tqdm) -> tuple[_Objective, np.ndarray]:
+    """The best sketch, and its optimum."""
+
+    def objective(sketch: Sketch, label: str) -> _Objective:
+        return _Objective(lambda vector: sketch.likelihood(*space.covariance(vector)), label, bar)
+
+    guesses = list(space.guesses())
+    sketch = Sketch(data, space.shortest_scales(guesses[0]), _THIN_CLUSTERS)
+    thin = objective(sketch, "Rough log-likelihood")
+    starts = [start for start in (space.given, min(guesses, key=thin)) if math.isfinite(thin(start))]
+    vector = min((search.descend(thin, x) for x in starts or [_step_back(thin, space, guesses[-1])]), key=thin)
+    full = objective(Sketch(data, space.shortest_scales(vector), _FULL_CLUSTERS), "Approximate log-likelihood")
+    vector = _step_back(full, space, vector)
+    return full, search.refine(full, thin, vector)[0] if sketch.is_thinned else search.descend(full, vector)
+
+
+def _unrepaired_likelihood(data: Observations, solver: Solver, kernel: Covariance, nugget: Nugget) -> Likelihood:
+    with warnings.catch_warnings():
+        # Trial parameters are not the user's concern; the final factorization warns as usual.
+        warnings.simplefilter("ignore", AccuracyWarning)
+        warnings.simplefilter("ignore", CompressionWarning)
+        factor = solver.factor(kernel, data.points, nugget)
+        if factor.report.repairs:
+            raise NotPositiveDefiniteError
+        return exact_likelihood(factor, data)
+
+
+def _step_back(objective: _Objective, space: Parameters, vector: np.ndarray) -> np.ndarray:
+    for _ in range(_STEPS_BACK):
+        if math.isfinite(objective(vector)):
+            return vector
+        vector = space.safer(vector)
+    raise _never_definite()
+
+
+def _never_definite() -> NotPositiveDefiniteError:
+    return NotPositiveDefiniteError(
+        "the covariance is not positive definite at any parameters tried: some locations nearly coincide, or tol is "
+        "too large. Give a positive nugget, or a smaller tol."
+    )
+
+
+def _require_variation(data: Observations) -> None:
+    left = Likelihood.from_whitened(len(data.values), 0.0, np.column_stack([data.basis, data.values])).misfit
+    if left <= 1e-28 * float(data.values @ data.values):
+        raise ValueError(
+            "the values do not vary around the trend, so there is no covariance to estimate. "
+            "Give more observations or a simpler trend, or fix the parameters instead of optimizing them."
+        )
