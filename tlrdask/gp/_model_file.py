@@ -1,0 +1,143 @@
+"""The model file: a NumPy archive of a JSON header and the training data. docs/kriging.md defines the format."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import uuid
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from tlrdask import checks
+from tlrdask.gp._observations import Covariance, Nugget, Observations
+from tlrdask.gp._parameters import matern_terms, summed
+from tlrdask.kernels import Matern
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+_FORMAT, _VERSION = "tlrdask-gp", 1
+_HEADER = "header.json"
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError, MemoryError)
+
+
+class ModelFileError(ValueError):
+    """A model file cannot be read or written. The message gives the file, the cause and the remedy."""
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    data: Observations
+    kernel: Covariance
+    nugget: Nugget
+    tol: float | None
+    log_likelihood: float
+    coordinate_names: tuple[str, ...] | None
+
+
+def check_replaceable(path: FilePath) -> None:
+    """Raise now, before a long fit, if `write_model` could not or would not write here."""
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise ModelFileError(f"{path}: the folder {target.parent} does not exist. Create it, or choose another path.")
+    if target.exists() and not _is_model(target):
+        raise ModelFileError(f"{path} exists and is not a tlrdask model, so it is not replaced. Choose another path.")
+    if not os.access(target.parent, os.W_OK | os.X_OK) or (target.exists() and not os.access(target, os.W_OK)):
+        raise ModelFileError(f"{path}: there is no permission to write here. Choose another path.")
+
+
+def write_model(path: FilePath, model: Model) -> None:
+    header = json.dumps(_header_of(model), indent=2, allow_nan=False)
+    arrays = {"coordinates": model.data.coordinates, "values": model.data.values, "nugget": np.asarray(model.nugget)}
+    check_replaceable(path)
+    target = Path(path).resolve()
+    temporary = target.with_name(f".tlrdask-{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            if target.exists():
+                temporary.chmod(target.stat().st_mode & 0o777)
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+                with archive.open(_HEADER, "w") as member:
+                    member.write(header.encode())
+                for name, array in arrays.items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.save(member, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(target)
+    except OSError as error:
+        raise ModelFileError(f"{path}: {error.strerror or error}. Check the path and the free space.") from error
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def read_model(path: FilePath) -> Model:
+    try:
+        with open(path, "rb") as file:
+            if not _is_model(Path(path)):
+                raise ModelFileError(f"{path} is not a tlrdask model, or is cut short. Make one with `tlrdask fit`.")
+            with zipfile.ZipFile(file) as archive:
+                header = json.loads(archive.read(_HEADER))
+                if header["version"] != _VERSION:
+                    raise ModelFileError(
+                        f"{path} has format version {header['version']!r}, and this tlrdask reads version {_VERSION}. "
+                        "Upgrade tlrdask, or fit the model again."
+                    )
+                return _model_from(header, archive)
+    except OSError as error:
+        raise ModelFileError(f"{path}: {error.strerror or error}. Check the path and its permissions.") from error
+    except ModelFileError:
+        raise
+    except _DAMAGE as error:
+        cause = f"missing: {error}" if isinstance(error, KeyError) else error
+        raise ModelFileError(f"{path} is damaged ({cause}). Restore it, or fit the model again.") from error
+
+
+def _is_model(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return bool(json.loads(archive.read(_HEADER))["format"] == _FORMAT)
+    except (OSError, *_DAMAGE):
+        return False
+
+
+def _header_of(model: Model) -> dict[str, Any]:
+    if (terms := matern_terms(model.kernel)) is None:
+        raise TypeError(
+            "a model file holds only kernels from tlrdask.kernels; pickle a model with a kernel of your own"
+        )
+    return {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "kernel": [
+            {"nu": "inf" if math.isinf(t.nu) else t.nu, "length_scale": t.length_scale, "variance": t.variance}
+            for t in terms
+        ],
+        "trend": model.data.trend,
+        "lonlat": model.data.lonlat,
+        "tol": model.tol,
+        "log_likelihood": model.log_likelihood,
+        "coordinate_names": model.coordinate_names,
+    }
+
+
+def _model_from(header: dict[str, Any], archive: zipfile.ZipFile) -> Model:
+    def array(name: str) -> np.ndarray:
+        with archive.open(f"{name}.npy") as member:
+            return np.lib.format.read_array(member, allow_pickle=False)
+
+    if not isinstance(header["lonlat"], bool):
+        raise TypeError("lonlat must be true or false")
+    data = Observations(array("coordinates"), array("values"), header["trend"], header["lonlat"])
+    kernel = summed([Matern(term["nu"], term["length_scale"], term["variance"]) for term in header["kernel"]])
+    data.check_kernel(kernel)
+    nugget, tol = data.checked_nugget(array("nugget")), checks.tolerance(header["tol"])
+    names = data.checked_names(header["coordinate_names"])
+    return Model(data, kernel, nugget, tol, float(header["log_likelihood"]), names)
