@@ -1,0 +1,36 @@
+"""Universal kriging in dense NumPy, and data to try it on."""
+
+import numpy as np
+from scipy.stats import Covariance, multivariate_normal
+
+from tlrdask.kernels import Matern
+
+KERNEL = Matern(1.5, 0.2, 2.0)
+
+
+def field(n, kernel=KERNEL, nugget=0.05, seed=0):
+    generator = np.random.default_rng(seed)
+    X = generator.random((n, 2))
+    return X, np.linalg.cholesky(kernel(X, X) + nugget * np.eye(n)) @ generator.standard_normal(n) + 3 + X @ [1, -2]
+
+
+class Dense:
+    def __init__(self, kernel, nugget, trend, X, y):
+        self.kernel, self.trend, self.X, self.y = kernel, trend, X, y
+        self.K, self.F = kernel(X, X) + nugget * np.eye(len(X)), self.basis(X)
+        solved = np.linalg.solve(self.K, self.F)
+        self.coefficients = np.linalg.solve(self.F.T @ solved, solved.T @ y)
+
+    def basis(self, X):
+        return np.column_stack([np.ones(len(X)), X])[:, : {None: 0, "constant": 1, "linear": None}[self.trend]]
+
+    def log_likelihood(self):
+        covariance = Covariance.from_cholesky(np.linalg.cholesky(self.K))
+        return multivariate_normal.logpdf(self.y, self.F @ self.coefficients, covariance)
+
+    def mean_and_covariance(self, new):
+        """From the bordered system, which is not how the product does it."""
+        system = np.block([[self.K, self.F], [self.F.T, np.zeros((self.F.shape[1],) * 2)]])
+        right = np.vstack([self.kernel(self.X, new), self.basis(new).T])
+        weights = np.linalg.solve(system, right)
+        return weights[: len(self.y)].T @ self.y, self.kernel(new, new) - weights.T @ right

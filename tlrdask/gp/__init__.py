@@ -1,0 +1,6 @@
+"""Exact Gaussian-process regression and kriging. docs/kriging.md is the manual."""
+
+from tlrdask.gp._model_file import ModelFileError
+from tlrdask.gp._process import GaussianProcess, NotFittedError
+
+__all__ = ["GaussianProcess", "ModelFileError", "NotFittedError"]

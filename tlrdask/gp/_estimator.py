@@ -1,0 +1,54 @@
+"""scikit-learn's conventions for a regressor, without depending on it."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+import numpy as np
+
+from tlrdask import checks
+
+
+class Regressor(ABC):
+    """Parameters are the arguments of ``__init__``, and fields of those that are dataclasses: ``kernel__nu``."""
+
+    @abstractmethod
+    def predict(self, X: Any) -> Any: ...
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        params = {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+        for name, value in list(params.items()) if deep else ():
+            if dataclasses.is_dataclass(value):
+                params |= {f"{name}__{f.name}": getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        for key in sorted(params, key=lambda key: "__" in key):
+            if key not in (known := self.get_params()):
+                raise ValueError(f"{type(self).__name__} has no parameter {key!r}; it has {', '.join(known)}")
+            name, _, field = key.partition("__")
+            setattr(self, name, dataclasses.replace(known[name], **{field: params[key]}) if field else params[key])
+        return self
+
+    def score(self, X: Any, y: Any) -> float:
+        """R² of the predicted means."""
+        values, means = checks.finite_on_host("y", y).ravel(), self.predict(X)
+        if len(values) != len(means):
+            raise ValueError(f"y must have one value for each of the {len(means)} rows of X, not {len(values)}")
+        error, spread = np.mean((values - means) ** 2), np.var(values)
+        return float(1 - error / spread if spread else error == 0)
+
+    def __repr__(self) -> str:
+        defaults = inspect.signature(type(self)).parameters
+        given = self.get_params(deep=False).items()
+        shown = [f"{name}={value!r}" for name, value in given if repr(value) != repr(defaults[name].default)]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def __sklearn_tags__(self) -> Any:
+        # Only scikit-learn calls this, so it is installed.
+        from sklearn.utils import RegressorTags, Tags, TargetTags
+
+        return Tags(estimator_type="regressor", target_tags=TargetTags(required=True), regressor_tags=RegressorTags())
