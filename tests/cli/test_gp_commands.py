@@ -1,0 +1,115 @@
+import contextlib
+import shlex
+
+import click
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from matplotlib.image import imread
+from numpy.testing import assert_allclose, assert_array_equal
+
+from tests.gp.dense import KERNEL, Dense, field
+from tlrdask.cli import main
+from tlrdask.cli._fit import fit
+from tlrdask.cli._map import unwrapped
+from tlrdask.cli._predict import predict
+from tlrdask.cli._sample import sample
+from tlrdask.gp import GaussianProcess
+from tlrdask.kernels import Exponential, Matern
+
+X, Y = field(120)
+NEW = np.random.default_rng(1).random((30, 2))
+FIT = "fit data.csv --coords lon,lat --value temp"
+FIXED = "--no-optimize --kernel matern32 --length-scale 0.2 --variance 2 --nugget 0.05"
+COMMANDS: click.Group = type(main)(commands=[fit, predict, sample])
+
+
+def run(line, status=0):
+    result = CliRunner().invoke(COMMANDS, shlex.split(line))
+    assert (result.exit_code == 0) == (status == 0), result.output
+    return result
+
+
+def results(path="out.csv"):
+    return np.genfromtxt(path, delimiter=",", names=True, dtype=None, encoding="utf-8")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path):
+    with contextlib.chdir(tmp_path):
+        np.savetxt("data.csv", np.column_stack([X, Y]), delimiter=",", header="lon,lat,temp", comments="")
+        (tmp_path / "new.csv").write_text("Lat,site,Lon\n" + "".join(f"{y},=A1,{x}\n" for x, y in NEW))
+        GaussianProcess(KERNEL, 0.05, "constant", optimize=False).fit(X, Y).save("model", ["lon", "lat"])
+        yield tmp_path
+
+
+def test_fit_maximizes_the_likelihood_and_reports_it():
+    result = run(f"{FIT} --output fitted --progress")
+    loaded, direct = GaussianProcess.load("fitted"), GaussianProcess(Exponential(), 1.0, "constant").fit(X, Y)
+    assert loaded.log_likelihood_ == pytest.approx(direct.log_likelihood_, abs=1e-3)
+    assert f"Log-likelihood  {loaded.log_likelihood_:.4f}" in result.stdout
+    assert "evaluation" in result.stderr
+
+
+def test_fixed_parameters_predict_as_dense_kriging_does():
+    run(f"{FIT} --output model {FIXED} --kernel exponential --length-scale 1,2 --variance 0.5 --trend linear")
+    run("predict model new.csv --output out.csv --include-nugget")
+    mean, covariance = Dense(KERNEL + Matern(0.5, (1, 2), 0.5), 0.05, "linear", X, Y).mean_and_covariance(NEW)
+    table = results()
+    assert table.dtype.names == ("Lat", "site", "Lon", "mean", "std") and set(table["site"]) == {"'=A1"}
+    assert_allclose([table["mean"], table["std"] ** 2], [mean, covariance.diagonal() + 0.05], atol=1e-7)
+
+
+def test_means_alone_on_a_cluster(shared_cluster):
+    where = f"--scheduler {shared_cluster.scheduler_address}"
+    run(f"{FIT} --output fitted {FIXED} --lonlat --trend none {where}")
+    run(f"predict fitted new.csv --output out.npy --no-std {where}")
+    assert_allclose(np.load("out.npy"), GaussianProcess(KERNEL, 0.05, None, False, lonlat=True).fit(X, Y).predict(NEW))
+
+
+def test_sample_writes_the_draws_of_its_seed():
+    run("sample model new.csv --output out.csv --samples 2 --seed 7")
+    table = results()
+    assert_array_equal([table["sample_1"], table["sample_2"]], GaussianProcess.load("model").sample_y(NEW, 2, 7).T)
+
+
+def test_the_map_has_two_coloured_panels():
+    run("predict model new.csv --output out.csv --map map.png")
+    coloured = np.ptp(imread("map.png")[..., :3], axis=2) > 0.1
+    assert all(half.mean() > 0.01 for half in np.array_split(coloured, 2, axis=1))
+
+
+def test_a_map_keeps_a_region_across_the_date_line_together():
+    assert_allclose(unwrapped(np.array([170.0, -175, 179])), [170, 185, 179])
+    assert_allclose(unwrapped(np.array([350.0, 5])), [-10, 5])
+    assert_allclose(unwrapped(np.array([-120.0, -60])), [-120, -60])
+
+
+def test_a_table_from_a_spreadsheet_gives_the_same_model(folder):
+    text = (folder / "data.csv").read_text().replace(",", ";").replace(".", ",") + "0,5;0,5;NA\n"
+    (folder / "data.csv").write_text("Survey\n" + text, encoding="utf-16")
+    assert "--drop-missing" in run(f"{FIT} --output fitted {FIXED}", 1).stderr
+    assert "dropped 1" in run(f"{FIT} --output fitted {FIXED} --drop-missing").stderr
+    assert (folder / "fitted").read_bytes() == (folder / "model").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (f"{FIT} --output data.csv", "is not replaced"),
+        (f"{FIT} --output nowhere/model", "does not exist"),
+        (f"{FIT} --output model --no-optimize", "give --length-scale, --variance and --nugget"),
+        (f"{FIT} --output model --variance 1 --variance 2", "once for each --kernel"),
+        (f"{FIT} --output model --kernel cubic", "there is no kernel"),
+        ("predict data.csv new.csv --output out.csv", "not a tlrdask model"),
+        ("predict model new.csv --output new.csv", "would replace the input"),
+        ("predict model new.csv --output out.csv --coords lon", "has 2 coordinates"),
+        ("predict model new.csv --output out.csv --map map.doc", ".png"),
+        ("predict model new.csv --output out.csv --map nowhere/map.png", "cannot be written"),
+        ("sample model new.csv --output out.doc", "no known format"),
+    ],
+)
+def test_mistakes_are_explained_and_change_no_file(folder, line, message):
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    assert message in run(line, 1).stderr
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before

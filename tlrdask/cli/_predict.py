@@ -1,0 +1,46 @@
+"""``tlrdask predict``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+
+import click
+
+from tlrdask.backends import Device
+from tlrdask.cli._cluster import cluster_options
+from tlrdask.cli._kriging import new_locations_options, read_new_locations
+from tlrdask.cli._map import check_map, draw_map
+from tlrdask.cli._tables import write_table
+from tlrdask.gp import GaussianProcess
+
+
+@click.command(short_help="Predict at new locations from a fitted model.")
+@new_locations_options
+@click.option("--std/--no-std", default=True, help="Write standard deviations (the default). Means alone are faster.")
+@click.option("--map", "picture", metavar="FILE", help="Also draw the results, as .png, .svg or .pdf.")
+@cluster_options
+def predict(
+    model: str,
+    new: str,
+    output: str,
+    coords: tuple[str, ...] | None,
+    include_nugget: bool,
+    drop_missing: bool,
+    progress: bool | None,
+    std: bool,
+    picture: str | None,
+    connect: Callable[[], AbstractContextManager[Device]],
+) -> None:
+    """Write the table NEW with the mean and standard deviation that MODEL predicts for each row."""
+    table = read_new_locations(model, new, coords, output, drop_missing)
+    if picture:
+        check_map(picture, len(table.names))
+    with connect() as device:
+        process = GaussianProcess.load(model, device=device, progress=progress)
+        found = process.predict(table.values, return_std=std, include_nugget=include_nugget)
+    columns = {"mean": found[0], "std": found[1]} if std else {"mean": found}
+    write_table(output, columns, beside=table)
+    if picture:
+        draw_map(picture, table, columns, lonlat=process.lonlat)
+    click.echo(f"Wrote {len(table.values):,} predictions to {output}")

@@ -1,0 +1,40 @@
+"""``tlrdask sample``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+
+import click
+
+from tlrdask.backends import Device
+from tlrdask.cli._cluster import cluster_options
+from tlrdask.cli._kriging import new_locations_options, read_new_locations
+from tlrdask.cli._tables import write_table
+from tlrdask.gp import GaussianProcess
+
+
+@click.command(short_help="Draw conditional samples from a fitted model.")
+@new_locations_options
+@click.option("--samples", type=click.IntRange(min=1), default=1, show_default=True, help="How many to draw.")
+@click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True)
+@cluster_options
+def sample(
+    model: str,
+    new: str,
+    output: str,
+    coords: tuple[str, ...] | None,
+    include_nugget: bool,
+    drop_missing: bool,
+    progress: bool | None,
+    samples: int,
+    seed: int,
+    connect: Callable[[], AbstractContextManager[Device]],
+) -> None:
+    """Write the table NEW with joint draws from MODEL at its rows, given the observations."""
+    table = read_new_locations(model, new, coords, output, drop_missing)
+    with connect() as device:
+        process = GaussianProcess.load(model, device=device, progress=progress)
+        draws = process.sample_y(table.values, samples, seed, include_nugget=include_nugget)
+    write_table(output, {f"sample_{number}": draw for number, draw in enumerate(draws.T, 1)}, beside=table)
+    click.echo(f"Wrote {samples:,} sample(s) at {len(draws):,} locations to {output}")
