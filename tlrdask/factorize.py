@@ -11,10 +11,14 @@ from tlrdask import checks
 from tlrdask.collection import Header
 from tlrdask.config import Config
 from tlrdask.factor import CholeskyFactor, LDLFactor
+from tlrdask.graph.checkpoint import Checkpoint, count_checkpoint_tasks
 from tlrdask.graph.factorize import Shape, factorize
 from tlrdask.graph.layer import Pieces
+from tlrdask.graph.probe import fingerprint, source_of
 from tlrdask.matrix import Matrix
 from tlrdask.sizing import Resources, check_task_count, choose_shards
+from tlrdask.store.checkpoint import check_checkpoint_path, open_checkpoint
+from tlrdask.store.location import Location, PathLike
 from tlrdask.tiles.plan import Plan
 
 
@@ -25,6 +29,7 @@ def cholesky(
     shift: float | Literal["auto"] = 0.0,
     compensate: bool = False,
     seed: int = 0,
+    checkpoint: PathLike | None = None,
 ) -> CholeskyFactor:
     """The lazy Cholesky factor of a positive definite matrix, each tile within ``tol`` (by default, A's).
 
@@ -32,6 +37,9 @@ def cholesky(
     the paper's Schur compensation. ``pivot`` takes next the tile row whose diagonal tile is largest in that norm.
     A diagonal tile that is indefinite by no more than compression explains is repaired, with a warning; a worse one
     raises `NotPositiveDefiniteError`.
+
+    With ``checkpoint``, a path or an fsspec URL, finished columns are written there as the run goes, and the same call
+    resumes from them later. The call itself then samples the matrix, and refuses a checkpoint of anything else.
     """
     if pivot not in (None, "frobenius", "spectral"):
         raise ValueError(f"pivot must be None, 'frobenius' or 'spectral', not {pivot!r}")
@@ -39,19 +47,21 @@ def cholesky(
         raise ValueError(f"shift must be a number or 'auto', not {shift!r}")
     if shift != "auto":
         shift = checks.positive_number("shift", shift, or_zero=True)
-    return CholeskyFactor(*_factorize(A, "cholesky", tol, seed, pivot=pivot, shift=shift, compensate=bool(compensate)))
+    options = {"pivot": pivot, "shift": shift, "compensate": bool(compensate)}
+    return CholeskyFactor(*_factorize(A, "cholesky", tol, seed, checkpoint, **options))
 
 
-def ldl(A: Matrix, tol: float | None = None, seed: int = 0) -> LDLFactor:
+def ldl(A: Matrix, tol: float | None = None, seed: int = 0, checkpoint: PathLike | None = None) -> LDLFactor:
     """The lazy LDLᵀ factor of a symmetric matrix, with Bunch-Kaufman pivoting inside its diagonal tiles.
 
     There is no pivoting between tiles: a singular diagonal tile, or large growth, raises `numpy.linalg.LinAlgError`.
+    ``checkpoint`` is as in `cholesky`.
     """
-    return LDLFactor(*_factorize(A, "ldl", tol, seed, pivot=None, shift=0.0, compensate=False))
+    return LDLFactor(*_factorize(A, "ldl", tol, seed, checkpoint, pivot=None, shift=0.0, compensate=False))
 
 
 def _factorize(
-    matrix: Matrix, method: Literal["cholesky", "ldl"], tol: Any, seed: Any, **options: Any
+    matrix: Matrix, method: Literal["cholesky", "ldl"], tol: Any, seed: Any, path: PathLike | None, **options: Any
 ) -> tuple[Header, Pieces]:
     if not isinstance(matrix, Matrix):
         raise TypeError(
@@ -73,8 +83,21 @@ def _factorize(
     )
     shards = min(config.shards or choose_shards(header.layout, resources), header.layout.tiles)
     shape = Shape(shards, resources.groups, config.fuse, config.lookahead)
-    check_task_count(shape.count_tasks(plan), header.layout, shards)
-    source = matrix._pieces()
+    writing = 0 if path is None else count_checkpoint_tasks(shards, shape.groups)
+    check_task_count(shape.count_tasks(plan) + writing, header.layout, shards)
+    source, checkpoint = (matrix._pieces(), None) if path is None else _with_checkpoint(matrix, plan, path)
     label = f"{method}, {header.layout.n:,} rows"
-    pieces = factorize(tokenize(source.name, plan, shape), source, plan, shape, label)
+    job = tokenize(source.name, plan, shape, checkpoint and checkpoint.token)
+    pieces = factorize(job, source, plan, shape, label, checkpoint)
     return replace(header, name=pieces.name, tol=plan.tol, pivot=plan.pivot), pieces
+
+
+def _with_checkpoint(matrix: Matrix, plan: Plan, path: PathLike) -> tuple[Pieces, Checkpoint]:
+    store = Location.of(path)
+    check_checkpoint_path(store)
+    if source_of(matrix._pieces()) is None:
+        # Such a matrix can be probed only once it is built, and it should not be built twice.
+        matrix = matrix.persist()
+    pieces = matrix._pieces()
+    found = fingerprint(pieces, plan.layout, plan.device, matrix._header.permutation)
+    return pieces, open_checkpoint(store, plan, found)

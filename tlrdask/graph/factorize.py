@@ -14,9 +14,12 @@ from typing import Any, Literal
 
 from dask.task_spec import TaskRef
 
+from tlrdask.graph.checkpoint import Checkpoint, Epochs, restore_band, restore_shard, resume
 from tlrdask.graph.layer import Layer, Pieces, collect, consecutive_groups, group_home
 from tlrdask.graph.tasks import Run
+from tlrdask.tiles.band import Diagonal, MatrixBand
 from tlrdask.tiles.plan import Plan
+from tlrdask.tiles.shard import Pivot
 
 _ROUND = ("sample", "reduce", "orthogonalize", "rebatch")
 _STAGES = (*_ROUND, *_ROUND, "project")
@@ -48,38 +51,62 @@ class Shape:
         return tiles * (5 + self.shards * (per_chain + (2 if plan.pivot else 0)))
 
 
-def factorize(job: str, matrix: Pieces, plan: Plan, shape: Shape, label: str) -> Pieces:
-    return _Builder(job, matrix, plan, shape).build(label)
+def factorize(
+    job: str, matrix: Pieces, plan: Plan, shape: Shape, label: str, checkpoint: Checkpoint | None = None
+) -> Pieces:
+    return _Builder(job, matrix, plan, shape, checkpoint).build(label)
+
+
+def _diagonal(run: Run, pivot: Pivot, band: MatrixBand | None, *after: Any) -> Diagonal:
+    return run.diagonal(pivot, band)
 
 
 class _Builder:
-    def __init__(self, job: str, matrix: Pieces, plan: Plan, shape: Shape) -> None:
+    def __init__(self, job: str, matrix: Pieces, plan: Plan, shape: Shape, checkpoint: Checkpoint | None) -> None:
         self.layer, self.run, self.matrix, self.plan, self.shape = Layer(job), Run(job, plan), matrix, plan, shape
-        self.tiles = plan.layout.tiles
+        self.tiles, self.checkpoint = plan.layout.tiles, checkpoint
         self.rows = [range(s, self.tiles, shape.shards) for s in range(min(shape.shards, self.tiles))]
 
     def build(self, label: str) -> Pieces:
-        layer, run = self.layer, self.run
-        started = layer.place("start", (0, 0), run.start, label)
-        shards = {
-            s: layer.place(
-                "shard", (0, s), run.shard, rows, started, self.matrix.group(rows) if self.plan.pivot else []
-            )
-            for s, rows in enumerate(self.rows)
-        }
+        layer, run, checkpoint, count = self.layer, self.run, self.checkpoint, len(self.rows)
+        if checkpoint and checkpoint.order:
+            started = layer.place("start", (0, 0), resume, run, label, checkpoint.order)
+        else:
+            started = layer.place("start", (0, 0), run.start, label)
         groups = consecutive_groups(self.tiles, self.shape.groups)
-        bands, pivot = [], None
-        for g, group in enumerate(groups):
-            for k in group:
-                pivot = pivot or self._take_pivot(k, shards)
-                band = None if self.plan.pivot else TaskRef(self.matrix.bands[k])
-                diagonal = layer.place("diagonal", (k, k % len(self.rows)), run.diagonal, pivot, band)
-                # The pivot row reaches every worker anyway, so it is free to keep it where solves want it.
-                bands.append(layer.place("row", (k, group_home(g)), run.row, pivot, diagonal))
-                if k + 1 < self.tiles:
-                    pivot, shards = self._column(k, pivot, band, diagonal, shards)
+        homes = [group_home(g) for g, group in enumerate(groups) for _ in group]
+        epochs = Epochs(layer, checkpoint, self.tiles, homes) if checkpoint else None
+        bands = [
+            layer.place("row", (k, homes[k]), restore_band, self.plan, read, started)
+            for k, read in enumerate(checkpoint.band_readers if checkpoint else ())
+        ]
+        shards, pivot = self._first_shards(started), None
+        for k in range(len(bands), self.tiles):
+            pivot = pivot or self._take_pivot(k, shards)
+            band = None if self.plan.pivot else TaskRef(self.matrix.bands[k])
+            after = epochs.due_before(k) if epochs else []
+            diagonal = layer.place("diagonal", (k, k % count), _diagonal, run, pivot, band, *after)
+            # The pivot row reaches every worker anyway, so it is free to keep it where solves want it.
+            bands.append(layer.place("row", (k, homes[k]), run.row, pivot, diagonal))
+            pivot, shards = self._column(k, pivot, band, diagonal, shards) if k + 1 < self.tiles else (None, {})
+            if epochs:
+                epochs.after_column(k, bands, shards, ((k + 1) % count, pivot) if pivot else None)
         name = f"tlr-{self.plan.method}-{layer.job}"
         return collect(layer, name, self.plan.layout, bands, groups, [self.matrix.graph])
+
+    def _first_shards(self, started: TaskRef) -> dict[int, TaskRef]:
+        """Empty, or with the tiles that a checkpoint has of their unfinished rows."""
+        finished = set(self.checkpoint.order if self.checkpoint else ())
+        shards: dict[int, TaskRef] = {}
+        for s, all_rows in enumerate(self.rows):
+            rows = [i for i in all_rows if i not in finished]
+            bands = self.matrix.group(rows) if self.plan.pivot else []
+            if not (self.checkpoint and finished):
+                shards[s] = self.layer.place("shard", (0, s), self.run.shard, all_rows, started, bands)
+            elif rows:
+                read = self.checkpoint.shard_reader(rows, not shards)
+                shards[s] = self.layer.place("shard", (0, s), restore_shard, self.plan, read, started, bands)
+        return shards
 
     def _take_pivot(self, k: int, shards: dict[int, TaskRef]) -> TaskRef:
         layer, run, home = self.layer, self.run, k % len(self.rows)

@@ -1,0 +1,123 @@
+"""A fingerprint of a matrix that does not depend on the process, the cluster or the device that takes it.
+
+Dask's tokens do not serve: ours include choices made for the cluster, and a function's may change with its file.
+"""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import dask.array as da
+import numpy as np
+from dask.base import get_scheduler
+from dask.task_spec import DataNode, TaskRef
+from dask.tokenize import tokenize
+
+from tlrdask.backends import Array, Device, backend_of, get_backend, to_host
+from tlrdask.graph.layer import Layer, Pieces
+from tlrdask.tiles.band import MatrixBand
+from tlrdask.tiles.layout import Layout
+from tlrdask.tiles.sources import ArraySource, KernelSource, Source
+
+_SAMPLED_COLUMNS = 16
+Probes = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Fingerprint:
+    tol: float
+    unit: float
+    tokens: dict[str, str]
+    """Exact digests of those inputs that are plain data."""
+    probes: Probes
+    """For each tile row, a weighted sum of its entries: those in its ``diagonal`` tile, those in a few ``columns``,
+    and ``all`` of them where the matrix is compressed already."""
+
+
+def source_of(pieces: Pieces) -> Source | None:
+    """Where a lazy matrix takes its entries from. A persisted or loaded one has no source, nor has a Dask array's."""
+    nodes = pieces.graph.layers[pieces.name].values()
+    return next((node.value for node in nodes if isinstance(node, DataNode) and isinstance(node.value, Source)), None)
+
+
+def fingerprint(pieces: Pieces, layout: Layout, device: Device, permutation: np.ndarray) -> Fingerprint:
+    """Computed now. With a source, it takes a few entries of each row and compresses no tile."""
+    source, job = source_of(pieces), tokenize("probe", pieces.name)
+    layer, name = Layer(job), f"tlr-probe-{job}"
+    # The last band has a diagonal tile and nothing else.
+    keys = [layer.add(f"tlr-scale-{job}", _scale, TaskRef(pieces.bands[-1])).key]
+    held = None if source is None else layer.hold(f"tlr-probed-{job}", source)
+    for g, group in enumerate(pieces.groups):
+        if held is None:
+            keys.append(layer.add((name, g), _probe_bands, layout, pieces.group(group)).key)
+        else:
+            keys.append(layer.add((name, g), _probe_source, device, held, group).key)
+    schedule = get_scheduler() or da.Array.__dask_scheduler__
+    (tol, unit), *parts = schedule(da.Array.__dask_optimize__(layer.on_top_of(name, [pieces.graph]), keys), keys)
+    probes = {what: np.sum([part[what] for part in parts], axis=0) for what in parts[0]}
+    return Fingerprint(tol, unit, _tokens(source, permutation), probes)
+
+
+def _scale(band: MatrixBand) -> tuple[float, float]:
+    return float(band.tol), float(band.unit)
+
+
+def _digest(arrays: Iterable[Array], dtype: str = "<f8") -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(np.ascontiguousarray(to_host(array), dtype).data)
+    return digest.hexdigest()
+
+
+def _tokens(source: Source | None, permutation: np.ndarray) -> dict[str, str]:
+    tokens = {}
+    if source is not None and source.points is not None:
+        tokens["points"] = _digest([source.points])
+    if isinstance(source, KernelSource):
+        tokens["nugget"] = _digest([source.nugget])
+    if isinstance(source, ArraySource):
+        tokens["array"] = _digest(source.array[start : start + 256] for start in range(0, source.layout.n, 256))
+    return tokens | {"order": _digest([permutation], "<i8")}
+
+
+@functools.lru_cache(maxsize=1)
+def _weights(layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Weights of the rows and of the columns, as (tiles, tile size), and the sampled columns."""
+    # Unlike `Generator`, this one promises the same stream in every NumPy.
+    left, right = np.random.RandomState(0).standard_normal((2, layout.tiles * layout.tile_size))
+    left[layout.n :] = right[layout.n :] = 0
+    columns = np.unique((2 * np.arange(_SAMPLED_COLUMNS) + 1) * layout.n // (2 * _SAMPLED_COLUMNS))
+    return left.reshape(layout.tiles, -1), right.reshape(layout.tiles, -1), columns
+
+
+def _probe_source(device: Device, source: Source, indices: Sequence[int]) -> Probes:
+    backend, layout = get_backend(device), source.layout
+    left, right, columns = _weights(layout)
+    probes = {what: np.zeros(layout.tiles) for what in ("diagonal", "columns")}
+    for k in indices:
+        x, y = left[k, : layout.size(k)], right[k, : layout.size(k)]
+        probes["diagonal"][k] = x @ np.tril(to_host(source.diagonal_tile(backend, k))) @ y
+        outside = columns[columns // layout.tile_size != k]
+        if len(outside):
+            probes["columns"][k] = x @ to_host(source.block(backend, layout.span(k), outside)) @ right.ravel()[outside]
+    return probes
+
+
+def _probe_bands(layout: Layout, bands: Sequence[MatrixBand]) -> Probes:
+    left, right, columns = _weights(layout)
+    sampled = np.zeros(right.size)
+    sampled[columns] = right.ravel()[columns]
+    vectors = np.stack([sampled.reshape(right.shape), right], axis=2)
+    diagonal, beside = np.zeros(layout.tiles), np.zeros((layout.tiles, 2))
+    for band in (band.map_arrays(to_host) for band in bands):
+        k, size = band.index, layout.size(band.index)
+        lower = backend_of(band.diagonal).unpack(band.diagonal, size)
+        diagonal[k] = band.unit * (left[k, :size] @ lower @ right[k, :size])
+        for at, i in enumerate(band.tiles):
+            u, v = band.strip.tile(at)
+            beside[k] += band.unit * ((u @ left[k]) @ (v @ vectors[i]))
+            beside[i] += band.unit * ((v @ left[i]) @ (u @ vectors[k]))
+    return {"diagonal": diagonal, "columns": beside[:, 0], "all": beside[:, 1]}

@@ -1,0 +1,151 @@
+"""Opening a checkpoint, and adding epochs to it."""
+
+from __future__ import annotations
+
+import functools
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dask.tokenize import tokenize
+
+from tlrdask.graph.checkpoint import Checkpoint
+from tlrdask.graph.probe import Fingerprint
+from tlrdask.store import identity, root
+from tlrdask.store.bands import create_band_group, write_body
+from tlrdask.store.epochs import Chain, Epoch, epoch_folder, read_band, read_shard, saved_strip
+from tlrdask.store.fields import Fields, work_to_json
+from tlrdask.store.location import Damage, Location, StoreError, explaining
+from tlrdask.store.nodes import METADATA, checksum_of, commit, read_attributes, verified
+from tlrdask.store.pieces import write_piece
+from tlrdask.tiles.band import FactorBand
+from tlrdask.tiles.layout import Layout
+from tlrdask.tiles.plan import Plan
+from tlrdask.tiles.shard import Pivot, Shard
+from tlrdask.tiles.work import Work
+
+START_AFRESH = "Delete it to start afresh, or choose another path."
+
+
+def check_checkpoint_path(store: Location) -> dict[str, Any] | None:
+    """Raise unless the path is free or has a checkpoint, whose attributes are returned."""
+    attributes = root.own_attributes(store)
+    if attributes is not None and not root.is_checkpoint(attributes):
+        raise StoreError(f"{store} holds a saved matrix or factor, not a checkpoint. Choose another path.")
+    root.check_permission(store)
+    return attributes
+
+
+def open_checkpoint(store: Location, plan: Plan, matrix: Fingerprint) -> Checkpoint:
+    """Create it, or find how far it got."""
+    attributes = check_checkpoint_path(store)
+    if attributes is None:
+        attributes = _create(store, identity.identity(plan, matrix))
+    with explaining(store, START_AFRESH):
+        chain = first_chain(store, attributes)
+        if reason := identity.difference(verified(attributes), plan, matrix):
+            raise StoreError(f"{store} is the checkpoint of {reason}. {START_AFRESH}")
+    epochs = chain.read_all()
+    reached = epochs[-1].chain if epochs else chain
+    return Checkpoint(
+        token=tokenize(str(store), chain.link, reached.link),
+        order=reached.order,
+        writer=_Writer(store, plan.layout, chain.link),
+        chain=reached,
+        band_readers=_band_readers(epochs),
+        shard_reader=functools.partial(_shard_reader, epochs),
+    )
+
+
+def _create(store: Location, facts: dict[str, Any]) -> dict[str, Any]:
+    name = uuid.uuid4().hex
+    record = {"version": root.VERSION, "kind": "checkpoint", "id": name, **facts}
+    # Named like a generation, so that a folder with nothing else in it is still known to be ours.
+    scratch = store / f"generation-{name}"
+    scratch.make_folder(parents=True)
+    commit(store, record, scratch)
+    scratch.discard()
+    return {"tlrdask": record, "crc32": checksum_of(record)}
+
+
+def first_chain(store: Location, attributes: dict[str, Any]) -> Chain:
+    fields = verified(attributes)
+    fields.choice("version", [root.VERSION])
+    method, pivot = fields.choice("method", ("cholesky", "ldl")), fields.choice("pivot", root.PIVOTS)
+    return Chain(store, root.parse_layout(fields), method, pivot is not None, attributes["crc32"])
+
+
+def _band_readers(epochs: Sequence[Epoch]) -> list[Callable[[], FactorBand]]:
+    finished = [(epoch.folder, body) for epoch in epochs for body in epoch.bodies]
+    return [
+        functools.partial(read_band, folder, body, saved_strip(epochs, body.index), epochs[-1].chain.order[:at])
+        for at, (folder, body) in enumerate(finished)
+    ]
+
+
+def _shard_reader(epochs: Sequence[Epoch], rows: Sequence[int], with_work: bool) -> Callable[[], Shard]:
+    last, strips = epochs[-1], {i: saved_strip(epochs, i) for i in rows}
+    finished = [(epoch.folder, body) for epoch in epochs for body in epoch.bodies]
+    work = last.work if with_work else Work()
+    return functools.partial(read_shard, strips, last.oversized, finished, last.lineage, work)
+
+
+@dataclass(frozen=True)
+class _Writer:
+    """Its methods are tasks, and may run twice. ``start`` is the first column of their epoch."""
+
+    store: Location
+    layout: Layout
+    root_crc32: int
+
+    def _folder(self, start: int) -> Location:
+        with explaining(self.store, START_AFRESH):
+            attributes = read_attributes(self.store)
+        if attributes is None or attributes.get("crc32") != self.root_crc32:
+            raise StoreError(
+                f"the checkpoint {self.store} was deleted or replaced during the run, or a worker cannot see it. "
+                "Keep it on a file system that the client and all workers share, and call the factorization again."
+            )
+        folder = epoch_folder(self.store, start)
+        folder.make_folder()
+        return folder
+
+    def write_unfinished(self, start: int, state: Shard | Pivot) -> dict[str, Any]:
+        rows = state.rows if isinstance(state, Shard) else {state.index: state.row}
+        piece = write_piece(self._folder(start), self.layout, start, {i: row.strip for i, row in rows.items()})
+        for record, row in zip(piece["rows"], rows.values(), strict=True):
+            record["oversized"] = bool(row.oversized)
+        piece["state"] = {"lineage": int(state.lineage), "work": work_to_json(state.work)}
+        return {"piece": piece, "bands": [], "order": state.order.tolist()}
+
+    def write_finished(self, start: int, bands: Sequence[FactorBand]) -> dict[str, Any]:
+        folder = self._folder(start)
+        piece = write_piece(folder, self.layout, start, {band.index: band.strip for band in bands})
+        names = [create_band_group(folder, len(band.tiles)) for band in bands]
+        bodies = [{"path": name, **write_body(folder / name, band)} for name, band in zip(names, bands, strict=True)]
+        order = [*bands[-1].tiles.tolist(), int(bands[-1].index)]
+        return {"piece": piece | {"state": None}, "bands": bodies, "order": order}
+
+    def commit(self, chain: Chain, written: Sequence[dict[str, Any]]) -> Chain:
+        """Make the epoch count, unless an earlier run of the same columns does already."""
+        start, folder = len(chain.order), self._folder(len(chain.order))
+        epoch = chain.read_next()
+        if epoch is None:
+            record = {
+                "previous": chain.link,
+                "start": start,
+                "bands": [body for part in written for body in part["bands"]],
+                "pieces": [part["piece"] for part in written],
+            }
+            with explaining(folder, "Let only one run use a checkpoint at a time, and call the factorization again."):
+                epoch = chain.parse(Fields(record), checksum_of(record))
+                if any(tuple(part["order"]) != epoch.chain.order[: len(part["order"])] for part in written):
+                    raise Damage("its rows were computed in two different pivot orders")
+            folder.sync()
+            commit(folder, record, scratch=folder)
+        needed = {METADATA, *(body.path for body in epoch.bodies)}
+        needed |= {segment.group.path.rpartition("/")[2] for segment in epoch.segments.values()}
+        for name in set(folder.names()) - needed:
+            (folder / name).discard()
+        return epoch.chain

@@ -1,0 +1,152 @@
+"""The complete epochs of a checkpoint, and the state that they hold."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tlrdask.store.bands import BodyRecord
+from tlrdask.store.fields import Fields
+from tlrdask.store.location import Damage, Location, explaining
+from tlrdask.store.nodes import read_attributes, verified
+from tlrdask.store.pieces import Segment, joined, parse_piece
+from tlrdask.tiles.band import FactorBand
+from tlrdask.tiles.layout import Layout
+from tlrdask.tiles.shard import Row, Shard
+from tlrdask.tiles.strip import Strip
+from tlrdask.tiles.work import Work
+
+logger = logging.getLogger("tlrdask")
+
+
+def epoch_folder(store: Location, start: int) -> Location:
+    return store / f"columns-{start}"
+
+
+def _explaining(folder: Location) -> contextlib.AbstractContextManager[None]:
+    return explaining(folder, "Delete that folder and run again, which resumes from the columns before it.")
+
+
+@dataclass(frozen=True)
+class Chain:
+    """What the next epoch must continue."""
+
+    store: Location
+    layout: Layout
+    method: str
+    pivoted: bool
+    link: int
+    """The checksum of the last epoch's record, or of the root's."""
+    order: tuple[int, ...] = ()
+
+    def parse(self, fields: Fields, link: int) -> Epoch:
+        """Also checks that all its files are there, at their full size."""
+        start, layout, folder = len(self.order), self.layout, epoch_folder(self.store, len(self.order))
+        if fields.checksum("previous") != self.link or fields.integer("start") != start:
+            raise Damage("it does not continue the columns before it")
+        bodies = [BodyRecord.parse(band, layout, self.method) for band in fields.children("bands")]
+        order = (*self.order, *(body.index for body in bodies))
+        if not bodies or len(set(order)) < len(order) or not (self.pivoted or order == tuple(range(len(order)))):
+            raise Damage("its rows are out of order")
+        for body in bodies:
+            body.check_sizes(folder)
+        widths = {body.index: at for at, body in enumerate(bodies)}
+        pieces = fields.children("pieces")
+        rows = [row for piece in pieces for row in parse_piece(folder, piece, layout, widths, len(bodies))]
+        if sorted(i for i, _ in rows) != sorted(set(range(layout.tiles)) - set(self.order)):
+            raise Damage("it does not have each unfinished row once")
+        unfinished = [piece for piece in pieces if not piece.is_null("state")]
+        states = [piece.child("state") for piece in unfinished]
+        records = (row for piece in unfinished for row in piece.children("rows"))
+        oversized = {row.integer("index") for row in records if row.choice("oversized", (False, True))}
+        # A shard that saw other rounding in earlier rows passes that on, so that the summary still reports it.
+        lineages = {state.hash("lineage") for state in states} - {bodies[-1].lineage[1]}
+        return Epoch(
+            folder=folder,
+            chain=Chain(self.store, layout, self.method, self.pivoted, link, order),
+            bodies=tuple(bodies),
+            segments=dict(rows),
+            oversized=frozenset(oversized),
+            lineage=min(lineages, default=bodies[-1].lineage[1]),
+            work=sum((state.work("work") for state in states), Work()),
+        )
+
+    def read_next(self) -> Epoch | None:
+        """None if it is not complete. An epoch that is damaged, or follows another history, is computed again."""
+        folder = epoch_folder(self.store, len(self.order))
+        try:
+            attributes = read_attributes(folder)
+            return None if attributes is None else self.parse(verified(attributes), attributes["crc32"])
+        except Damage as damage:
+            logger.info("%s is not used: %s", folder, damage)
+            return None
+
+    def read_all(self) -> list[Epoch]:
+        epochs, chain = [], self
+        while len(chain.order) < self.layout.tiles and (epoch := chain.read_next()):
+            epochs.append(epoch)
+            chain = epoch.chain
+        return epochs
+
+
+@dataclass(frozen=True, eq=False)
+class Epoch:
+    folder: Location
+    chain: Chain
+    """As this epoch leaves it."""
+    bodies: tuple[BodyRecord, ...]
+    """Of the rows that it finished."""
+    segments: dict[int, Segment]
+    oversized: frozenset[int]
+    lineage: int
+    work: Work
+    """What had not left with a finished row when it ended."""
+
+    def verify(self) -> None:
+        with _explaining(self.folder):
+            for segment in self.segments.values():
+                segment.read()
+            for body in self.bodies:
+                body.diagonal(self.folder)
+
+
+SavedStrip = tuple[tuple[Location, Segment], ...]
+
+
+def saved_strip(epochs: Sequence[Epoch], index: int) -> SavedStrip:
+    return tuple((epoch.folder, epoch.segments[index]) for epoch in epochs if index in epoch.segments)
+
+
+def _read_strip(saved: SavedStrip) -> Strip:
+    strips = []
+    for folder, segment in saved:
+        with _explaining(folder):
+            strips.append(segment.read())
+    return joined(strips)
+
+
+def read_band(folder: Location, body: BodyRecord, strip: SavedStrip, tiles: tuple[int, ...]) -> FactorBand:
+    whole = _read_strip(strip)
+    with _explaining(folder):
+        return body.factor_band(folder, whole, np.array(tiles, np.int64))
+
+
+def read_shard(
+    strips: dict[int, SavedStrip],
+    oversized: frozenset[int],
+    finished: Sequence[tuple[Location, BodyRecord]],
+    lineage: int,
+    work: Work,
+) -> Shard:
+    signs = []
+    for folder, body in finished:
+        with _explaining(folder):
+            mixing = body.mixing(folder)
+        signs.append(None if mixing is None else mixing.signs)
+    rows = {i: Row(strip=_read_strip(strip), oversized=i in oversized) for i, strip in strips.items()}
+    order = np.array([body.index for _, body in finished], np.int64)
+    return Shard(rows=rows, order=order, signs=tuple(signs), lineage=lineage, work=work)

@@ -1,0 +1,139 @@
+"""The root of a store: whether a path is ours, and what a saved matrix or factor consists of."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tlrdask.store.bands import BodyRecord, StripRecord, is_permutation
+from tlrdask.store.fields import Fields
+from tlrdask.store.location import Damage, Location, StoreError, explaining
+from tlrdask.store.nodes import StoredArray, read_attributes, verified
+from tlrdask.tiles.layout import Layout
+
+VERSION = 1
+KINDS = ("matrix", "cholesky", "ldl")
+PIVOTS = (None, "frobenius", "spectral")
+GENERATION = re.compile(r"generation-[0-9a-f]{32}")
+SAVE_AGAIN = "Restore it from a copy, or compute and save it again."
+_MOST_TILES = 4096
+_MOST_ROWS = 2**40
+
+
+def own_attributes(store: Location) -> dict[str, Any] | None:
+    """The attributes of a store of ours. None where there is nothing, or only what an interrupted write left."""
+    if store.is_file():
+        raise StoreError(f"{store} is a file, and a tlrdask store is a folder. Check the path, or choose another.")
+    try:
+        attributes = read_attributes(store)
+    except Damage as damage:
+        raise StoreError(
+            f"{store} is damaged or not a tlrdask store: {damage}. Restore it from a copy, or choose another path."
+        ) from None
+    if attributes is None:
+        if foreign := [name for name in store.names() if not GENERATION.fullmatch(name)]:
+            raise StoreError(
+                f"{store} is not a tlrdask store: it holds {foreign[0]!r} and no tlrdask metadata. "
+                "Check the path, or choose a new or empty folder to write to."
+            )
+        return None
+    version = attributes["tlrdask"].get("version")
+    if type(version) is int and version > VERSION:
+        raise StoreError(
+            f"{store} has format version {version}, and this tlrdask knows versions up to {VERSION}. Upgrade tlrdask."
+        )
+    return attributes
+
+
+def is_checkpoint(attributes: dict[str, Any]) -> bool:
+    return bool(attributes["tlrdask"].get("kind") == "checkpoint")
+
+
+def existing_attributes(store: Location) -> dict[str, Any]:
+    attributes = own_attributes(store)
+    if attributes is not None:
+        return attributes
+    if store.names():
+        raise StoreError(f"{store} is incomplete: the save that began it did not finish. Save it again.")
+    raise FileNotFoundError(f"there is nothing at {store}. Check the path.")
+
+
+def check_permission(store: Location) -> None:
+    """Only a local path can be asked without writing to it."""
+    if store.is_local:
+        folder = store.path
+        while not os.path.lexists(folder):
+            folder = os.path.dirname(folder)
+        if not os.path.isdir(folder):
+            raise StoreError(f"{store} cannot be created, since {folder} is not a folder. Choose another path.")
+        if not os.access(folder, os.W_OK | os.X_OK):
+            raise PermissionError(f"there is no permission to write in {folder}. Choose another path.")
+
+
+def parse_layout(fields: Fields) -> Layout:
+    n = fields.integer("n", 1, _MOST_ROWS)
+    return Layout(n, fields.integer("tile_size", -(-n // _MOST_TILES), n))
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """The checked record of a saved matrix or factor."""
+
+    kind: str
+    layout: Layout
+    pivot: str | None
+    generation: str
+    permutation_crc32: int
+    bodies: tuple[BodyRecord, ...]
+    strips: tuple[StripRecord, ...]
+
+    @classmethod
+    def read(cls, store: Location) -> Manifest:
+        attributes = existing_attributes(store)
+        if is_checkpoint(attributes):
+            raise StoreError(
+                f"{store} is a checkpoint and not a saved factor. Run the factorization again with this checkpoint, "
+                "and save its result to another path."
+            )
+        with explaining(store, SAVE_AGAIN):
+            return cls.parse(verified(attributes))
+
+    @classmethod
+    def parse(cls, fields: Fields) -> Manifest:
+        fields.choice("version", [VERSION])
+        kind, layout, bands = fields.choice("kind", KINDS), parse_layout(fields), fields.children("bands")
+        if len(bands) != layout.tiles:
+            raise Damage(f"its metadata claims {layout.n:,} rows in {layout.tiles:,} bands, and lists {len(bands):,}")
+        bodies = tuple(BodyRecord.parse(band, layout, kind) for band in bands)
+        strips = tuple(
+            StripRecord.parse(band.child("strip"), layout.tiles - 1 - at if kind == "matrix" else at, layout.tile_size)
+            for at, band in enumerate(bands)
+        )
+        pivot = fields.choice("pivot", PIVOTS if kind == "cholesky" else [None])
+        order = [body.index for body in bodies]
+        if (sorted(order) if pivot else order) != list(range(layout.tiles)):
+            raise Damage("its bands are out of order, or one of them occurs twice")
+        if len({(body.unit, body.tol) for body in bodies}) > 1:
+            raise Damage("its bands differ in unit or tol")
+        generation = fields.name("generation", GENERATION)
+        return cls(kind, layout, pivot, generation, fields.checksum("permutation_crc32"), bodies, strips)
+
+    @property
+    def order(self) -> np.ndarray:
+        return np.array([body.index for body in self.bodies], np.int64)
+
+    def read_permutation(self, store: Location) -> np.ndarray:
+        with explaining(store, SAVE_AGAIN):
+            array = permutation_array(store / self.generation, self.layout)
+            permutation = array.read(self.permutation_crc32)
+            if not is_permutation(permutation):
+                raise Damage(f"{array.node} is not a permutation of {self.layout.n:,} rows")
+        return permutation
+
+
+def permutation_array(generation: Location, layout: Layout) -> StoredArray:
+    return StoredArray(generation / "permutation", "int64", (layout.n,))
