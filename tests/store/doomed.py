@@ -1,0 +1,28 @@
+"""A run on a cluster of its own that hangs in one column until it is killed: ``python doomed.py CHECKPOINT``."""
+
+import sys
+import threading
+
+import numpy as np
+from distributed import Client, LocalCluster
+
+import tlrdask as tlr
+from tlrdask.graph.tasks import Run
+
+_diagonal = Run.diagonal
+
+
+def diagonal(run, pivot, band):
+    if pivot.index == 9:
+        threading.Event().wait()
+    return _diagonal(run, pivot, band)
+
+
+Run.diagonal = diagonal  # The worker's process imports this file too.
+
+if __name__ == "__main__":
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, threads_per_worker=3, **options) as cluster, Client(cluster):
+        points = np.random.default_rng(0).random((500, 2))
+        A = tlr.from_kernel(lambda x, y: tlr.kernels.Exponential(0.2)(x, y), points, tol=1e-6, tile_size=32)
+        tlr.cholesky(A, checkpoint=sys.argv[1]).compute()
