@@ -96,7 +96,10 @@ def from_array(
     job = _Construction(len(a), points, tol, tile_size, device, smooth=False)
     order = None if (job.permutation == np.arange(len(a))).all() else job.permutation
     if not isinstance(a, da.Array):
-        source = ArraySource(job.layout, a, order, checks.symmetric_array(a, job.recipe))
+        largest = checks.symmetric_array(a, job.recipe)
+        # A scheduler unpickles the graph, and it has no GPU to put an array on.
+        a = to_host(a) if on_device(a) and Resources.find().workers else a
+        source = ArraySource(job.layout, a, order, largest)
         rows = (a[start : start + 256] for start in range(0, len(a), 256))
         return job.from_source(source, [tokenize(to_host(block)) for block in rows] if on_device(a) else a)
     if order is not None:

@@ -11,7 +11,7 @@ import dask
 import numpy as np
 
 from tlrdask import checks
-from tlrdask.backends import Array, backend_of
+from tlrdask.backends import Array, backend_of, on_device, to_host
 from tlrdask.collection import Collection
 from tlrdask.errors import AccuracyWarning, NotPositiveDefiniteError
 from tlrdask.factor import Factor
@@ -106,6 +106,8 @@ def _operator(operand: Any) -> Operator:
         return np.copy
     if isinstance(operand, Collection):
         return lambda x: operand._evaluate(operand._linear_operation, x)
+    if on_device(operand):
+        return lambda x: to_host(operand @ backend_of(operand).asarray(x))
     return lambda x: np.asarray(operand @ x)
 
 
