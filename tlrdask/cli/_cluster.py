@@ -4,52 +4,148 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import importlib.util
+import json
 import logging
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any
 
 import click
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Security
 
-from tlrdask.backends import Device
+from tlrdask.backends import Device, get_backend
 
 _CONNECT_SECONDS = 5
+_LOCAL: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+# Of each GPU's memory, at first: the pool grows, and a desktop may be using some.
+_POOL_SHARE = 0.5
+_FILE = click.Path(exists=True, dir_okay=False)
+
+
+@dataclass(frozen=True)
+class _Where:
+    workers: int | None
+    gpu: bool
+    scheduler: str | None
+    scheduler_file: str | None
+    tls_ca_file: str | None
+    tls_cert: str | None
+    tls_key: str | None
+
+    def __post_init__(self) -> None:
+        if self.scheduler and self.scheduler_file:
+            raise click.UsageError("--scheduler and --scheduler-file both name a scheduler: give only one of them")
+        if self.workers and self.joins:
+            option = "--scheduler" if self.scheduler else "--scheduler-file"
+            raise click.UsageError(f"--workers starts a cluster and {option} joins one: give only one of them")
+        if (self.tls_ca_file or self.tls_cert or self.tls_key) and not (self.tls_ca_file and self.tls_cert):
+            raise click.UsageError("TLS needs --tls-ca-file and --tls-cert, and --tls-key unless that holds the key")
+        if self.tls_cert and not self.joins:
+            raise click.UsageError("the TLS options are for joining a cluster: add --scheduler or --scheduler-file")
+
+    @property
+    def joins(self) -> bool:
+        return bool(self.scheduler or self.scheduler_file)
 
 
 def cluster_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add the options, and replace them by one argument: ``connect``, a context manager that yields the device."""
 
     @click.option("--workers", type=click.IntRange(min=1), help="Start a local cluster of this many processes.")
+    @click.option("--gpu", is_flag=True, help="Compute on GPUs: the joined cluster's, or else this machine's.")
     @click.option("--scheduler", metavar="ADDRESS", help="Join the cluster of this scheduler.")
+    @click.option(
+        "--scheduler-file",
+        type=_FILE,
+        envvar="TLRDASK_SCHEDULER_FILE",
+        show_envvar=True,
+        help="Join the cluster of the scheduler that wrote this file.",
+    )
+    @click.option("--tls-ca-file", type=_FILE, help="The certificate of the cluster's authority, in PEM.")
+    @click.option("--tls-cert", type=_FILE, help="This client's certificate.")
+    @click.option("--tls-key", type=_FILE, help="This client's private key.")
     @functools.wraps(command)
-    def with_options(workers: int | None, scheduler: str | None, **arguments: Any) -> Any:
-        if workers and scheduler:
-            raise click.UsageError("--workers starts a cluster and --scheduler joins one: give only one of them")
-        return command(connect=functools.partial(_connect, workers, scheduler), **arguments)
+    def with_options(**arguments: Any) -> Any:
+        where = _Where(**{field.name: arguments.pop(field.name) for field in fields(_Where)})
+        return command(connect=functools.partial(_connect, where), **arguments)
 
     return with_options
 
 
 @contextlib.contextmanager
-def _connect(workers: int | None, scheduler: str | None) -> Iterator[Device]:
+def _connect(where: _Where) -> Iterator[Device]:
     with contextlib.ExitStack() as stack:
-        if workers:
-            threads = max(1, CPU_COUNT // workers)
-            cluster = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=threads,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                silence_logs=logging.CRITICAL,
-            )
+        if where.joins:
+            client = stack.enter_context(_join(where))
+            if where.gpu:
+                _check_workers(client)
+        elif where.gpu or where.workers:
+            cluster = _cpu_cluster(where.workers or 1) if not where.gpu else _gpu_cluster(where.workers)
             client = stack.enter_context(Client(stack.enter_context(cluster)))
             click.echo(f"Dashboard: {client.dashboard_link}", err=True)
-        elif scheduler:
-            try:
-                stack.enter_context(Client(scheduler, timeout=_CONNECT_SECONDS))
-            except (OSError, ValueError) as error:
-                raise click.ClickException(
-                    f"cannot reach a Dask scheduler at {scheduler} ({error}). Check the address, and that it runs."
-                ) from error
-        yield "cpu"
+        yield "cuda" if where.gpu else "cpu"
+
+
+def _cpu_cluster(workers: int) -> LocalCluster:
+    return LocalCluster(n_workers=workers, threads_per_worker=max(1, CPU_COUNT // workers), **_LOCAL)
+
+
+def _gpu_cluster(workers: int | None) -> LocalCluster:
+    gpus = get_backend("cuda").xp.cuda.runtime.getDeviceCount()
+    if workers and workers > gpus:
+        raise click.UsageError(f"--workers is {workers}, but each worker takes a GPU and this machine shows {gpus}")
+    try:
+        from dask_cuda import LocalCUDACluster
+    except ImportError as error:
+        raise click.ClickException(
+            f"--gpu needs dask-cuda, which cannot be imported ({error}). Install tlrdask[cuda12] or tlrdask[cuda13]."
+        ) from error
+    pool = {"rmm_pool_size": _POOL_SHARE, "rmm_allocator_external_lib_list": ["cupy"]}
+    return LocalCUDACluster(n_workers=workers, **(pool if importlib.util.find_spec("rmm") else {}), **_LOCAL)
+
+
+def _join(where: _Where) -> Client:
+    address = where.scheduler or _address_in(Path(str(where.scheduler_file)))
+    if where.tls_cert and "://" not in address:
+        address = f"tls://{address}"
+    if where.tls_cert and not address.startswith(("tls://", "wss://")):
+        raise click.ClickException(f"the scheduler at {address} does not use TLS, but TLS options were given")
+    # What the options leave out comes from Dask's config.
+    files = {"tls_ca_file": where.tls_ca_file, "tls_client_cert": where.tls_cert, "tls_client_key": where.tls_key}
+    security = Security(require_encryption=True, **files) if where.tls_cert else Security()
+    if address.startswith("tls://") and not security.tls_ca_file:
+        raise click.ClickException(f"the scheduler at {address} uses TLS: give --tls-ca-file, --tls-cert and --tls-key")
+    try:
+        return Client(address, security=security, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError, RuntimeError) as error:
+        doubts = "the address and the certificates" if address.startswith("tls://") else "the address"
+        raise click.ClickException(
+            f"cannot reach a Dask scheduler at {address} ({error}). Check {doubts}, and that it runs."
+        ) from error
+
+
+def _address_in(path: Path) -> str:
+    # Read here, because Dask would wait for ever for a bad file to turn good.
+    try:
+        return str(json.loads(path.read_bytes())["address"])
+    except (ValueError, KeyError, TypeError):
+        raise click.ClickException(f"{path} is not a file written by `dask scheduler --scheduler-file`") from None
+
+
+def _gpu_problem() -> str:
+    try:
+        get_backend("cuda")
+    except RuntimeError as error:
+        return str(error)
+    return ""
+
+
+def _check_workers(client: Client) -> None:
+    found = client.run(_gpu_problem)
+    if unfit := sorted(address for address, problem in found.items() if problem):
+        raise click.ClickException(
+            f"{len(unfit)} of the {len(found)} workers cannot use a GPU. The first is {unfit[0]}: {found[unfit[0]]}"
+        )

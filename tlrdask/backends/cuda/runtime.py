@@ -35,6 +35,13 @@ def _checked(cupy: Any) -> Any:
             f"device 'cuda' needs a GPU, and CuPy finds none on {socket.gethostname()} ({problem}). "
             f"Check nvidia-smi and CUDA_VISIBLE_DEVICES. {_WHO_NEEDS_IT}"
         )
+    try:
+        extensions()
+    except ImportError as error:
+        raise RuntimeError(
+            f"CuPy cannot load the CUDA libraries on {socket.gethostname()} ({error}). "
+            "Install tlrdask[cuda12] or tlrdask[cuda13], which bring them."
+        ) from error
     if os.environ.get("CUPY_TF32", "0") not in ("", "0"):
         raise RuntimeError("CUPY_TF32 rounds float32 products to 10 bits, which breaks the tolerance: unset it")
     return cupy
