@@ -24,10 +24,19 @@ FACTORIZATIONS = {
     "ldl": tlr.ldl,
 }
 
+# The stand-in's worker processes add only serialization, and between them these tests send every container.
+ON_STANDIN_WORKERS = {"test_unfused_stages_change_nothing", "test_correlate_and_whiten", "test_indefinite_matrix"}
 
-@pytest.fixture(
-    params=[place(f"{kind}-{how}") for kind in ("cpu", "standin", "gpu") for how in ("threads", "cluster")],
-)
+
+def pytest_generate_tests(metafunc):
+    if "device" in metafunc.fixturenames:
+        names = [f"{kind}-{how}" for kind in ("cpu", "standin", "gpu") for how in ("threads", "cluster")]
+        if metafunc.function.__name__ not in ON_STANDIN_WORKERS:
+            names.remove("standin-cluster")
+        metafunc.parametrize("device", [place(name) for name in names], indirect=True)
+
+
+@pytest.fixture
 def device(request):
     with running_on(request, request.param) as device:
         yield device

@@ -1,4 +1,4 @@
-"""A strict stand-in for CuPy, which computes with NumPy. It shows that code uses CuPy correctly, not that a GPU runs it.
+"""A strict stand-in for CuPy, which computes with NumPy. It checks how CuPy is used, and proves nothing of a GPU.
 
 It refuses implicit conversion and mixed host and device operands, offers only what CuPy offers, returns finite garbage
 from a failed Cholesky, fills new memory with NaN, and counts launches, synchronizations and transfers.

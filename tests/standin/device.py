@@ -9,21 +9,21 @@ class Device:
     def __init__(self):
         self.present = False
         self.total_bytes = self.free_bytes = 16 * 2**30
-        self._lock, self._counts = threading.Lock(), Counter()
+        self._lock, self.totals = threading.Lock(), Counter()
 
     def count(self, **events):
         if not self.present:
             raise RuntimeError("this process has no device, and was asked to use one")
         with self._lock:
             for event, times in events.items():
-                self._counts[event] += times
+                self.totals[event] += times
 
     @contextlib.contextmanager
     def counting(self):
         """Yields a counter that has, after the block: launches, syncs, uploads, downloads and the bytes of both."""
-        before, during = self._counts.copy(), Counter()
+        before, during = self.totals.copy(), Counter()
         yield during
-        during.update(self._counts - before)
+        during.update(self.totals - before)
 
 
 DEVICE = Device()

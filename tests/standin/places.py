@@ -17,7 +17,7 @@ def place(name):
 
 
 def need_gpu(request):
-    """Skips without a GPU, but not under ``-m gpu`` where a driver is installed: there a skip would pass for success."""
+    """Skips without a GPU, but not under ``-m gpu`` beside a driver, where a skip would pass for success."""
     try:
         get_backend("cuda")
     except RuntimeError as error:

@@ -1,0 +1,197 @@
+"""Device containers between workers and out of device memory, and what is said where a GPU is missing."""
+
+import importlib.machinery
+import importlib.util
+import json
+import sys
+from types import ModuleType
+
+import dask
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from dask.sizeof import sizeof
+from distributed import Client, LocalCluster
+from distributed.protocol import deserialize, serialize
+
+import tlrdask as tlr
+from tests import standin
+from tests.standin import DEVICE, MODULES
+from tests.standin.places import need_gpu, place, running_on
+from tests.support import exponential, factor_error, random_points
+from tlrdask.backends import get_backend, on_device, to_host
+from tlrdask.backends.cuda import runtime
+from tlrdask.cli import main
+from tlrdask.tiles.payload import Payload
+from tlrdask.tiles.shard import Shard
+from tlrdask.tiles.step import Sweep
+
+pytestmark = pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")
+
+POINTS = random_points(160)
+FACTOR = ["factor", "--grid", "12x12", "--tile-size", "48", "--tol", "1e-6", "--json", "--gpu"]
+
+
+def matrix(device="cuda"):
+    return tlr.from_kernel(tlr.kernels.Exponential(0.2), POINTS, tol=1e-7, tile_size=40, device=device)
+
+
+def containers(device):
+    """The result of every task of a factorization whose stages are apart."""
+    with dask.config.set({"tlrdask.fuse": False, "tlrdask.shards": 1}):
+        graph = dict(tlr.cholesky(matrix(device)).__dask_graph__())
+    return [result for result in dask.get(graph, list(graph)) if isinstance(result, Payload)]
+
+
+@pytest.fixture(params=[place("standin-threads"), place("gpu-threads")])
+def on_cuda(request):
+    with running_on(request, request.param) as device:
+        yield containers(device)
+
+
+@pytest.mark.parametrize("serializers", [("cuda", "dask", "pickle"), ("dask", "pickle")], ids=["ucx", "tcp"])
+def test_containers_travel(on_cuda, serializers):
+    assert any(isinstance(sweep, Sweep) and any(tile.links for tile in sweep.converged.values()) for sweep in on_cuda)
+    for sent in on_cuda:
+        header, frames = serialize(sent, serializers, on_error="raise")
+        # Over UCX the tiles go as they are, without the rows' spare room. Over TCP all is on the host.
+        expected = sum(array.nbytes for array in sent.arrays() if on_device(array)) if "cuda" in serializers else 0
+        assert sum(len(frame) for frame in frames if on_device(frame)) == expected
+        for before, after in zip(sent.arrays(), deserialize(header, frames).arrays(), strict=True):
+            assert on_device(before) == on_device(after) == (before.dtype.kind == "f")
+            np.testing.assert_array_equal(to_host(after), to_host(before), strict=True)
+
+
+def test_host_containers_are_left_to_pickle():
+    assert {serialize(sent, ("cuda", "dask", "pickle"))[0]["serializer"] for sent in containers("cpu")} == {"pickle"}
+
+
+def test_sizes_count_cores_and_spare_room(on_cuda):
+    for held in on_cuda:
+        assert sizeof(held) >= sum(array.nbytes for array in held.arrays() if on_device(array))
+    assert any(sizeof(shard) > 2 * shard.nbytes > 0 for shard in on_cuda if isinstance(shard, Shard))
+
+
+def local(**options):
+    where = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    return LocalCluster(processes=False, threads_per_worker=1, **where, **options)
+
+
+@pytest.mark.cluster
+def test_dask_cuda_spills_our_containers_and_brings_them_back():
+    store = pytest.importorskip("dask_cuda.device_host_file").DeviceHostFile
+    data = (store, {"device_memory_limit": 30_000, "memory_limit": 60_000})
+    with standin.installed(), local(n_workers=2, data=data) as cluster, Client(cluster):
+        with dask.config.set({"tlrdask.fuse": False}):
+            F = tlr.cholesky(matrix()).persist()
+        assert factor_error(F, exponential(POINTS)) <= 1e-6
+        held = [worker.data for worker in cluster.workers.values()]
+        assert set(F.__dask_keys__()[:-1]) <= set().union(*(data.device_keys for data in held))
+        assert any(key not in data.device for data in held for key in data.device_keys)
+
+
+@pytest.mark.cluster
+def test_the_plugin_sizes_batches_from_device_memory(monkeypatch):
+    reports = []
+    with standin.installed(), local(n_workers=1) as cluster, Client(cluster):
+        for seed, free in enumerate([2**34, 2**10]):
+            monkeypatch.setattr(DEVICE, "free_bytes", free)
+            reports.append(tlr.cholesky(matrix(), seed=seed).persist().report)
+    roomy, tight = reports
+    assert roomy.batches < roomy.rounds and tight.batches == tight.rounds
+
+
+def test_a_foreign_pool_is_not_taken_for_a_full_device(monkeypatch):
+    monkeypatch.setattr(DEVICE, "free_bytes", 1000)
+    with standin.installed() as xp:
+        assert get_backend("cuda").free_bytes() == 1000
+        monkeypatch.setattr(xp.cuda, "get_allocator", lambda: print)
+        assert get_backend("cuda").free_bytes() == DEVICE.total_bytes // 5
+
+
+def test_the_client_needs_no_gpu(client):
+    client.run(standin.install)
+    try:
+        result = CliRunner().invoke(main, [*FACTOR, "--scheduler", client.scheduler.address])
+        (F,) = dask.compute(tlr.cholesky(matrix()))
+        launches = client.run(lambda: standin.DEVICE.totals["launches"])
+    finally:
+        client.run(standin.uninstall)
+    assert result.exit_code == 0, result.output
+    assert json.loads(result.stdout)["backward_error"] <= 1e-5
+    assert factor_error(F, exponential(POINTS)) <= 1e-6
+    assert all(launches.values())
+
+
+def test_a_device_array_reaches_the_workers_through_a_scheduler_without_one(client):
+    with standin.installed() as xp:
+        A = tlr.from_array(xp.asarray(exponential(POINTS)), POINTS, tol=1e-7, tile_size=80)
+    client.run(standin.install)
+    try:
+        assert A.device == "cuda" and factor_error(tlr.cholesky(A), exponential(POINTS)) <= 1e-6
+    finally:
+        client.run(standin.uninstall)
+
+
+def test_workers_without_a_gpu_say_what_they_lack(client):
+    try:
+        get_backend("cuda")
+        pytest.skip("these workers have a GPU")
+    except RuntimeError:
+        lack = "needs a GPU" if importlib.util.find_spec("cupy") else "needs CuPy"
+    with pytest.raises(RuntimeError, match=f"{lack}.*Every worker"):
+        matrix().compute()
+    result = CliRunner().invoke(main, [*FACTOR, "--scheduler", client.scheduler.address])
+    assert result.exit_code == 1
+    assert (
+        "2 of the 2 workers cannot use a GPU. The first is tcp://127.0.0.1" in result.stderr and lack in result.stderr
+    )
+
+
+def no_driver():
+    raise RuntimeError("cudaErrorInsufficientDriver")
+
+
+@pytest.mark.parametrize(
+    ("sabotage", "message"),
+    [
+        (lambda patch: patch.setitem(sys.modules, "cupy", None), "needs CuPy"),
+        (lambda patch: patch.setattr(MODULES["cupy.cuda.runtime"], "getDeviceCount", no_driver), "InsufficientDriver"),
+        (lambda patch: patch.setattr(MODULES["cupy.cuda.runtime"], "getDeviceCount", lambda: 0), "needs a GPU"),
+        (lambda patch: patch.setitem(sys.modules, "dask_cuda", None), "needs dask-cuda"),
+        (lambda patch: patch.setitem(sys.modules, "cupyx.scipy.linalg", None), "CUDA libraries"),
+        (lambda patch: patch.setenv("CUPY_TF32", "1"), "CUPY_TF32"),
+    ],
+)
+def test_the_command_says_what_is_missing(sabotage, message):
+    runtime._checked.cache_clear()
+    with standin.installed(), pytest.MonkeyPatch.context() as patch:
+        sabotage(patch)
+        result = CliRunner().invoke(main, FACTOR)
+    assert result.exit_code == 1 and message in result.stderr
+
+
+@pytest.mark.cluster
+@pytest.mark.parametrize("has_rmm", [False, True])
+def test_the_command_starts_a_cuda_cluster(has_rmm):
+    asked, dask_cuda, rmm = {}, ModuleType("dask_cuda"), ModuleType("rmm")
+    dask_cuda.LocalCUDACluster = lambda **options: asked.update(options) or local(n_workers=1)
+    rmm.__spec__ = importlib.machinery.ModuleSpec("rmm", None)
+    with standin.installed(), pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, "dask_cuda", dask_cuda)
+        patch.setitem(sys.modules, "rmm", rmm if has_rmm else None)
+        result = CliRunner().invoke(main, FACTOR)
+        assert "this machine shows 1" in CliRunner().invoke(main, [*FACTOR, "--workers", "2"]).stderr
+    assert result.exit_code == 0, result.output
+    assert asked["host"] == "127.0.0.1" and ("rmm_pool_size" in asked) == has_rmm
+    if importlib.util.find_spec("dask_cuda"):
+        real = importlib.import_module("dask_cuda").LocalCUDACluster
+        assert set(asked) <= {name for kind in (real, LocalCluster) for name in kind.__init__.__code__.co_varnames}
+
+
+@pytest.mark.gpu
+def test_the_command_on_real_devices(request):
+    need_gpu(request)
+    result = CliRunner().invoke(main, FACTOR)
+    assert result.exit_code == 0, result.output
+    assert json.loads(result.stdout)["backward_error"] <= 1e-5
