@@ -18,11 +18,10 @@ def diagonal(run, pivot, band):
     return _diagonal(run, pivot, band)
 
 
-Run.diagonal = diagonal  # The worker's process imports this file too.
-
 if __name__ == "__main__":
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=1, threads_per_worker=3, **options) as cluster, Client(cluster):
+    Run.diagonal = diagonal
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=3, threads_per_worker=2, processes=False, **options) as cluster, Client(cluster):
         points = np.random.default_rng(0).random((500, 2))
         A = tlr.from_kernel(lambda x, y: tlr.kernels.Exponential(0.2)(x, y), points, tol=1e-6, tile_size=32)
         tlr.cholesky(A, checkpoint=sys.argv[1]).compute()

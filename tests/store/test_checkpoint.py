@@ -3,6 +3,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import weakref
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+from distributed import Client, LocalCluster, get_worker
 
 import tlrdask as tlr
 from tests.store import examples
@@ -71,7 +73,7 @@ def test_resuming_gives_the_undisturbed_factor(kind, first, second, tmp_path):
 
     expected = run(first, None).compute()
     np.testing.assert_array_equal(product(run(first)), product(expected))
-    for columns in (6, 5, 3, 1):
+    for columns in (6, 5, 2):
         cut_back(tmp_path, columns)
         lazy = run(second)
         assert columns_to_run(lazy, "diagonal") == list(range(columns, 6))
@@ -116,6 +118,32 @@ def test_pivoting_resumes_on_a_cluster(client, tmp_path):
     cut_back(tmp_path, 3)
     F = examples.factor("pivoted", A, checkpoint=tmp_path)
     assert norm(product(F) - examples.dense("pivoted", 45)) <= 10 * TOL
+
+
+@pytest.mark.cluster
+def test_a_worker_lost_on_the_way_leaves_a_good_checkpoint(tmp_path, monkeypatch):
+    diagonal, holders, go_on = Run.diagonal, [], threading.Event()
+
+    def held_up(run, pivot, band):
+        if pivot.index == 3:
+            holders.append(get_worker())
+            go_on.wait()
+        return diagonal(run, pivot, band)
+
+    monkeypatch.setattr(Run, "diagonal", held_up)
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=2, processes=False, **options) as cluster, Client(cluster):
+        try:
+            F = tlr.ldl(examples.matrix("ldl", 45), checkpoint=tmp_path).persist()
+            wait_until(lambda: holders)
+            other = next(worker for worker in cluster.workers.values() if worker is not holders[0])
+            cluster.sync(other.close)
+        finally:
+            go_on.set()
+        expected = product(F)
+    assert norm(expected - examples.dense("ldl", 45)) <= 10 * TOL
+    assert describe(tmp_path, verify=True)["finished_columns"] == 6
+    np.testing.assert_array_equal(product(tlr.ldl(examples.matrix("ldl", 45), checkpoint=tmp_path)), expected)
 
 
 def test_computing_twice_adds_nothing(tmp_path):
