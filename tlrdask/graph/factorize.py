@@ -80,6 +80,8 @@ class _Builder:
             layer.place("row", (k, homes[k]), restore_band, self.plan, read, started)
             for k, read in enumerate(checkpoint.band_readers if checkpoint else ())
         ]
+        # Dask does not always cull a layer of which nothing is needed.
+        below = [self.matrix.graph] if len(bands) < self.tiles else []
         shards, pivot = self._first_shards(started), None
         for k in range(len(bands), self.tiles):
             pivot = pivot or self._take_pivot(k, shards)
@@ -92,7 +94,7 @@ class _Builder:
             if epochs:
                 epochs.after_column(k, bands, shards, ((k + 1) % count, pivot) if pivot else None)
         name = f"tlr-{self.plan.method}-{layer.job}"
-        return collect(layer, name, self.plan.layout, bands, groups, [self.matrix.graph])
+        return collect(layer, name, self.plan.layout, bands, groups, below)
 
     def _first_shards(self, started: TaskRef) -> dict[int, TaskRef]:
         """Empty, or with the tiles that a checkpoint has of their unfinished rows."""
