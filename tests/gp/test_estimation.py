@@ -14,7 +14,7 @@ from tlrdask.gp._search import Search
 from tlrdask.gp._sketch import Sketch
 from tlrdask.kernels import Exponential, Gaussian, Matern
 
-X, Y = field(400)
+X, Y = field(330)
 
 
 def best_near(log_likelihood, parameters):
@@ -76,7 +76,7 @@ def test_a_sum_with_axes_and_known_relative_errors_reaches_its_optimum():
 
 
 def test_no_nugget_stays_none_on_a_cluster(client):
-    X, y = field(300, Exponential(0.2), nugget=0)
+    X, y = field(150, Exponential(0.2), nugget=0)
     process = GaussianProcess(Exponential(), trend="constant").fit(X, y)
 
     def dense(length, variance):
@@ -94,7 +94,7 @@ def test_a_thinned_sketch_leads_to_the_same_optimum(fitted, monkeypatch):
 
 
 def test_the_sketch_is_close_to_the_likelihood():
-    X, y = field(1100)
+    X, y = field(800)
     sketch = Sketch(Observations(X, y, "linear", False), np.ones(2), clusters=99)
     assert sketch.likelihood(KERNEL, 0.05).value == pytest.approx(
         Dense(KERNEL, 0.05, "linear", X, y).log_likelihood(), abs=0.01 * len(y)

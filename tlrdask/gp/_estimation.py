@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -44,6 +44,8 @@ class _Objective:
     seen: dict[tuple[float, ...], Likelihood | None] = field(default_factory=dict)
     lowest: float = math.inf
     best: np.ndarray | None = None
+    is_shown: bool = True
+    """False once it only guides the search on another objective."""
 
     def __call__(self, vector: np.ndarray) -> float:
         key = tuple(vector)
@@ -58,7 +60,7 @@ class _Objective:
         value = -found.profiled if found and found.misfit > 0 else math.inf
         if value < self.lowest:
             self.lowest, self.best = value, vector
-        if is_new:
+        if is_new and self.is_shown:
             self.bar.set_description_str(f"{self.label} {-self.lowest:,.3f}, evaluation {len(self.seen)}", False)
             self.bar.update()
         return value
@@ -85,6 +87,7 @@ def estimate(
     hidden = None if progress is None else not progress
     with tqdm(disable=hidden, bar_format="{desc} [{elapsed}]", miniters=1, desc="Fitting") as bar:
         guide, vector = _approximate(data, space, search, bar)
+        guide.is_shown = False
 
         def likelihood(vector: np.ndarray) -> Likelihood:
             # A given tol is in the units of the data, so the matrix must have about its final size.
@@ -115,10 +118,12 @@ def _approximate(data: Observations, space: Parameters, search: Search, bar: tqd
     sketch = Sketch(data, space.shortest_scales(guesses[0]), _THIN_CLUSTERS)
     thin = objective(sketch, "Rough log-likelihood")
     starts = [start for start in (space.given, min(guesses, key=thin)) if math.isfinite(thin(start))]
-    vector = min((search.descend(thin, x) for x in starts or [_step_back(thin, space, guesses[-1])]), key=thin)
+    rough = replace(search, precision=search.precision * sketch.thinning)
+    vector = min((rough.descend(thin, x) for x in starts or [_step_back(thin, space, guesses[-1])]), key=thin)
+    thin.is_shown = False
     full = objective(Sketch(data, space.shortest_scales(vector), _FULL_CLUSTERS), "Approximate log-likelihood")
     vector = _step_back(full, space, vector)
-    return full, search.refine(full, thin, vector)[0] if sketch.is_thinned else search.descend(full, vector)
+    return full, search.refine(full, thin, vector)[0] if sketch.thinning > 1 else search.descend(full, vector)
 
 
 def _unrepaired_likelihood(data: Observations, solver: Solver, kernel: Covariance, nugget: Nugget) -> Likelihood:

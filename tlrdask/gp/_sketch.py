@@ -40,8 +40,9 @@ class Sketch:
         self._blocks = list(_blocks(data.points / scales, clusters))
 
     @property
-    def is_thinned(self) -> bool:
-        return any(block.weight > 1 for block in self._blocks)
+    def thinning(self) -> float:
+        """The most clusters that one stands for."""
+        return max(block.weight for block in self._blocks)
 
     def likelihood(self, kernel: Covariance, nugget: Nugget) -> Likelihood:
         n, logdet, whitened = len(self._points), 0.0, []
@@ -61,14 +62,16 @@ class Sketch:
 
 
 def _blocks(points: np.ndarray, clusters: int) -> Iterator[_Block]:
-    order, start = np.random.default_rng(0).permutation(len(points)), _FIRST_LEVEL
+    generator = np.random.default_rng(0)
+    order, start = generator.permutation(len(points)), _FIRST_LEVEL
     yield _Block(order[:start], 0, 1.0)
     while start < len(points):
         stop = min(len(points), 4 * start)
         level = order[start:stop]
         order[start:stop] = level[kd_order(points[level], _CLUSTER)]
         tree, firsts = KDTree(points[order[:stop]]), np.arange(start, stop, _CLUSTER)
-        firsts = firsts[np.linspace(0, len(firsts), min(clusters, len(firsts)), endpoint=False).astype(int)]
+        # One at random from each run: a fixed stride would take the same corner of every branch of the tree.
+        firsts = np.array([generator.choice(run) for run in np.array_split(firsts, min(clusters, len(firsts)))])
         weight = (stop - start) / np.minimum(_CLUSTER, stop - firsts).sum()
         for first in firsts:
             members = order[first : min(first + _CLUSTER, stop)]
