@@ -11,13 +11,14 @@ import tlrdask as tlr
 from tests.standin.places import place, running_on
 from tests.support import exponential, norm, random_points
 from tlrdask.backends import get_backend, on_device
+from tlrdask.backends.process import serial_blas
 
 pytestmark = pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")
 
 
 @pytest.fixture(params=[place("standin-threads"), place("gpu-threads")])
 def cuda(request):
-    with running_on(request, request.param) as device:
+    with running_on(request, request.param) as device, serial_blas():
         yield get_backend(device)
 
 

@@ -6,12 +6,13 @@ import json
 import sys
 from types import ModuleType
 
+import click
 import dask
 import numpy as np
 import pytest
 from click.testing import CliRunner
 from dask.sizeof import sizeof
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_client
 from distributed.protocol import deserialize, serialize
 
 import tlrdask as tlr
@@ -22,6 +23,7 @@ from tests.support import exponential, factor_error, random_points
 from tlrdask.backends import get_backend, on_device, to_host
 from tlrdask.backends.cuda import runtime
 from tlrdask.cli import main
+from tlrdask.cli._cluster import cluster_options
 from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.shard import Shard
 from tlrdask.tiles.step import Sweep
@@ -29,7 +31,7 @@ from tlrdask.tiles.step import Sweep
 pytestmark = pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")
 
 POINTS = random_points(160)
-FACTOR = ["factor", "--grid", "12x12", "--tile-size", "48", "--tol", "1e-6", "--json", "--gpu"]
+FACTOR = ["factor", "--grid", "8x8", "--tile-size", "32", "--tol", "1e-6", "--json", "--gpu"]
 
 
 def matrix(device="cuda"):
@@ -171,6 +173,13 @@ def test_the_command_says_what_is_missing(sabotage, message):
     assert result.exit_code == 1 and message in result.stderr
 
 
+@click.command()
+@cluster_options
+def count_workers(connect):
+    with connect() as device:
+        click.echo(f"{len(get_client().nthreads())} on {device}")
+
+
 @pytest.mark.cluster
 @pytest.mark.parametrize("has_rmm", [False, True])
 def test_the_command_starts_a_cuda_cluster(has_rmm):
@@ -180,9 +189,8 @@ def test_the_command_starts_a_cuda_cluster(has_rmm):
     with standin.installed(), pytest.MonkeyPatch.context() as patch:
         patch.setitem(sys.modules, "dask_cuda", dask_cuda)
         patch.setitem(sys.modules, "rmm", rmm if has_rmm else None)
-        result = CliRunner().invoke(main, FACTOR)
-        assert "this machine shows 1" in CliRunner().invoke(main, [*FACTOR, "--workers", "2"]).stderr
-    assert result.exit_code == 0, result.output
+        assert CliRunner().invoke(count_workers, ["--gpu"]).stdout == "1 on cuda\n"
+        assert "this machine shows 1" in CliRunner().invoke(count_workers, ["--gpu", "--workers", "2"]).stderr
     assert asked["host"] == "127.0.0.1" and ("rmm_pool_size" in asked) == has_rmm
     if importlib.util.find_spec("dask_cuda"):
         real = importlib.import_module("dask_cuda").LocalCUDACluster

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 from tlrdask.cli import main
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
-FACTOR = ["factor", "--grid", "16x16", "--tile-size", "64", "--tol", "1e-6", "--json"]
+FACTOR = ["factor", "--grid", "16x16", "--tile-size", "128", "--tol", "1e-6", "--json"]
 
 
 def factor(*options):

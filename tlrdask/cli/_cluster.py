@@ -116,7 +116,7 @@ def _join(where: _Where) -> Client:
     # What the options leave out comes from Dask's config.
     files = {"tls_ca_file": where.tls_ca_file, "tls_client_cert": where.tls_cert, "tls_client_key": where.tls_key}
     security = Security(require_encryption=True, **files) if where.tls_cert else Security()
-    if address.startswith("tls://") and not security.tls_ca_file:
+    if address.startswith("tls://") and not security.get_tls_config_for_role("client")["ca_file"]:
         raise click.ClickException(f"the scheduler at {address} uses TLS: give --tls-ca-file, --tls-cert and --tls-key")
     try:
         return Client(address, security=security, timeout=_CONNECT_SECONDS)
