@@ -15,10 +15,8 @@ pytest.register_assert_rewrite("tests.support")
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if (
-            "client" in item.fixturenames
-            or "cluster" in getattr(getattr(item, "callspec", None), "params", {}).values()
-        ):
+        params = getattr(getattr(item, "callspec", None), "params", {})
+        if "client" in item.fixturenames or params.get("scheduler") == "cluster":
             item.add_marker(pytest.mark.cluster)
 
 

@@ -5,13 +5,15 @@ The names in ``__all__``, and those in the ``__all__`` of its modules, are the p
 
 from importlib.metadata import version
 
-from tlrdask import kernels, problems
+from tlrdask import gp, kernels, problems
+from tlrdask._progress import progress
 from tlrdask.construct import from_array, from_function, from_kernel
 from tlrdask.errors import AccuracyWarning, CompressionWarning, NotPositiveDefiniteError
 from tlrdask.factor import CholeskyFactor, Factor, LDLFactor, Report
 from tlrdask.factorize import cholesky, ldl
 from tlrdask.iterative import CGResult, backward_error, cg
 from tlrdask.matrix import Matrix
+from tlrdask.store import StoreError, load
 
 __version__ = version("tlrdask")
 
@@ -25,13 +27,17 @@ __all__ = [
     "Matrix",
     "NotPositiveDefiniteError",
     "Report",
+    "StoreError",
     "backward_error",
     "cg",
     "cholesky",
     "from_array",
     "from_function",
     "from_kernel",
+    "gp",
     "kernels",
     "ldl",
+    "load",
     "problems",
+    "progress",
 ]

@@ -67,7 +67,7 @@ class _Bars:
             if kind == "started":
                 # Its bar waits for its first work: a sweep starts all its factorizations long before it runs them.
                 self._labels[job] = event["label"], event["tiles"]
-            elif kind in ("built", "diagonal", "tiles"):
+            elif kind in ("built", "resumed", "diagonal", "tiles"):
                 self._advance(job, event)
             elif kind in ("finished", "failed"):
                 self._close(job, has_failed=kind == "failed")
@@ -83,7 +83,10 @@ class _Bars:
             options = {"bar_format": _FORMAT, "dynamic_ncols": True, "smoothing": 0.05, "miniters": 0}
             self._open[job] = self._tqdm(desc=label, total=effort.total, file=sys.stderr, **options), effort
         bar, effort = self._open[job]
-        effort.add(event)
+        if event["kind"] != "resumed":
+            effort.add(event)
+        elif not effort.done:
+            effort.skip(len(event["order"]))
         bar.set_postfix_str(f"{effort.columns}/{effort.tiles} columns", refresh=False)
         bar.update(effort.done - bar.n)
         if effort.done == effort.total:

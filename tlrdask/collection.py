@@ -52,7 +52,7 @@ class Collection(DaskMethodsMixin):
     _linear_operation: ClassVar[Operation]
     _make_groups: ClassVar[Callable[[int, int], list[range]]]
 
-    __array_ufunc__ = None
+    __array_priority__ = 20  # So that NumPy leaves x @ A to us.
     __dask_scheduler__ = staticmethod(da.Array.__dask_scheduler__)
     # Sharing the optimizer lets Dask treat us and the arrays that we are computed with as one graph.
     __dask_optimize__ = staticmethod(da.Array.__dask_optimize__)
@@ -248,7 +248,7 @@ def _on_host(band: Band) -> Band:
 
 
 def _gathered(results: Sequence[Any], kind: type[Collection], header: Header) -> Any:
-    *bands, summary = results
+    bands, summary = results[: header.layout.tiles], results[-1]
     if header.device == "cuda":
         bands = [_on_host(band) for band in bands]
     return kind(replace(header, device="cpu"), Held(tuple(bands), summary))

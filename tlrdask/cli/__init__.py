@@ -10,6 +10,11 @@ from typing import Any
 import click
 
 from tlrdask.cli._factor import factor
+from tlrdask.cli._fit import fit
+from tlrdask.cli._info import info
+from tlrdask.cli._predict import predict
+from tlrdask.cli._sample import sample
+from tlrdask.cli._solve import solve
 
 _INTERRUPTED = 130
 
@@ -46,4 +51,5 @@ def main() -> None:
     """Factor large dense symmetric matrices in tile low rank form."""
 
 
-main.add_command(factor)
+for command in (factor, solve, info, fit, predict, sample):
+    main.add_command(command)

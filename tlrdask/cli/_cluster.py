@@ -7,6 +7,7 @@ import functools
 import importlib.util
 import json
 import logging
+import signal
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -14,7 +15,7 @@ from typing import Any
 
 import click
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster, Security
+from distributed import Client, LocalCluster, Security, Worker, WorkerPlugin
 
 from tlrdask.backends import Device, get_backend
 
@@ -85,8 +86,16 @@ def _connect(where: _Where) -> Iterator[Device]:
         elif where.gpu or where.workers:
             cluster = _cpu_cluster(where.workers or 1) if not where.gpu else _gpu_cluster(where.workers)
             client = stack.enter_context(Client(stack.enter_context(cluster)))
+            client.register_plugin(_IgnoreInterrupts())
             click.echo(f"Dashboard: {client.dashboard_link}", err=True)
         yield "cuda" if where.gpu else "cpu"
+
+
+class _IgnoreInterrupts(WorkerPlugin):
+    """Ctrl-C reaches the workers too. The command shuts them down in order, and they need not print tracebacks."""
+
+    def setup(self, worker: Worker) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _cpu_cluster(workers: int) -> LocalCluster:

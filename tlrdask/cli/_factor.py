@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any, TypeVar
 
 import click
@@ -25,7 +27,9 @@ from tlrdask.cli._options import (
     make_kernel,
     read_columns,
 )
+from tlrdask.cli._report import check_report, write_report
 from tlrdask.sizing import check_point_count
+from tlrdask.store import check_target
 
 Lazy = TypeVar("Lazy", tlr.Matrix, tlr.Factor)
 
@@ -52,6 +56,9 @@ def _shift(context: click.Context, parameter: click.Parameter, value: str) -> fl
 @click.option("--pivot", type=click.Choice(["frobenius", "spectral"]), help="Pivot between tiles, by this norm.")
 @click.option("--shift", default="0", callback=_shift, metavar="NUMBER|auto", help="Factor A + shift I.")
 @click.option("--compensate", is_flag=True, help="Add Schur compensation.")
+@click.option("--output", metavar="PATH", help="Save the factor there, for the commands solve and info.")
+@click.option("--checkpoint", metavar="PATH", help="Write finished columns there, and resume from them.")
+@click.option("--report", metavar="FILE.html", help="Write the figures and the rank plots as one page.")
 @click.option("--json", "as_json", is_flag=True, help="Print the figures as one JSON object.")
 @cluster_options
 def factor(connect: Callable[[], AbstractContextManager[Device]], as_json: bool, **options: Any) -> None:
@@ -59,20 +66,30 @@ def factor(connect: Callable[[], AbstractContextManager[Device]], as_json: bool,
     variant = {name: options[name] for name in ("pivot", "shift", "compensate")}
     if options["method"] == "ldl" and any(variant.values()):
         raise click.UsageError("--pivot, --shift and --compensate apply to --method cholesky alone")
+    if options["output"]:
+        if options["checkpoint"] and Path(options["output"]).resolve() == Path(options["checkpoint"]).resolve():
+            raise click.UsageError("--output and --checkpoint need a path each")
+        check_target(options["output"])
+    if options["report"]:
+        check_report(options["report"])
     points = _points(options["file"], options["grid"], options["coords"], options["drop_missing"])
-    scales = options["length_scale"] or np.atleast_1d(tlr.problems.paper_kernel(points.shape[1]).length_scale)
+    scales: Any = options["length_scale"] or (tlr.problems.paper_kernel(points.shape[1]).length_scale,)
     kernel = make_kernel(options["kernel"], scales, options["variance"])
     with connect() as device:
         lazy = tlr.from_kernel(kernel, points, options["nugget"], options["tol"], options["tile_size"], device)
 
-        def factorize(matrix: tlr.Matrix) -> tlr.Factor:
-            return tlr.ldl(matrix) if options["method"] == "ldl" else tlr.cholesky(matrix, **variant)
-
-        factorize(lazy)  # Bad options fail before the matrix is built.
-        A, build_seconds = _timed(lazy)
-        F, factor_seconds = _timed(factorize(A))
+        factorize: Any = tlr.ldl if options["method"] == "ldl" else functools.partial(tlr.cholesky, **variant)
+        # Bad options, and a checkpoint of something else, fail before the matrix is built.
+        factorize(lazy, checkpoint=options["checkpoint"])
+        with tlr.progress():
+            A, build_seconds = _timed(lazy)
+            F, factor_seconds = _timed(factorize(A, checkpoint=options["checkpoint"]))
+        if options["output"]:
+            F.save(options["output"])
         figures = {"method": options["method"], "build_seconds": build_seconds, "factor_seconds": factor_seconds}
         figures |= _measure(A, F)
+        if options["report"]:
+            write_report(options["report"], _describe(figures), F)
     if as_json:
         click.echo(json.dumps({name: None if value == -np.inf else value for name, value in figures.items()}))
     else:
@@ -101,7 +118,7 @@ def _timed(lazy: Lazy) -> tuple[Lazy, float]:
 def _measure(A: tlr.Matrix, F: tlr.Factor) -> dict[str, Any]:
     ranks, nbytes, matrix_nbytes, (sign, logdet) = dask.compute(F.ranks, F.nbytes, A.nbytes, F.slogdet())
     below, n = ranks[np.tril_indices(len(ranks), -1)], F.shape[0]
-    figures = {
+    figures: dict[str, Any] = {
         "n": n,
         "tile_size": F.tile_size,
         "tiles": len(ranks),

@@ -36,6 +36,14 @@ class Effort:
     def _cost(self, column: int) -> int:
         return 1 if self._is_construction else column + _FIXED_UPDATES
 
+    def skip(self, columns: int) -> None:
+        """A resumed run has these first columns already."""
+        for column in range(columns):
+            counted = self.tiles - column - 1 + _DIAGONAL_TILES
+            self._counted += counted
+            self.done += counted * self._cost(column)
+        self.columns += columns
+
     def add(self, event: Mapping[str, Any]) -> bool:
         """Count a "built", "diagonal" or "tiles" event, and say whether it was new."""
         column, is_below = event["column"], event["kind"] == "tiles"

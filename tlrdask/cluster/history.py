@@ -31,6 +31,9 @@ class History:
                 self._open(event["job"], Record(label, layout, self.clock(), event["device"], event["pivot"]))
         elif kind in ("diagonal", "tiles"):
             record.add(event, self.clock())
+        elif kind == "resumed" and not record.effort.done:
+            record.order.update(enumerate(event["order"]))
+            record.effort.skip(len(event["order"]))
         elif kind == "failed":
             record.fail(event["error"])
         elif kind == "finished":

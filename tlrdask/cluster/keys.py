@@ -32,7 +32,10 @@ STAGES = (
     "digest",
     "summary",
 )
-_RANKS = {f"tlr-{stage}": rank for rank, stage in enumerate(STAGES)}
+# Dask takes a word of eight letters that starts with a to f for a hash, and would show these tasks as plain "tlr".
+_SPELLINGS = {"diagonal": "diagonals", "compress": "compression"}
+PREFIXES = {stage: f"tlr-{_SPELLINGS.get(stage, stage)}" for stage in STAGES}
+_RANKS = {prefix: rank for rank, prefix in enumerate(PREFIXES.values())}
 GROUPS = 16
 """Finished bands are kept in this many groups, or in more on a large cluster, and solved with group by group."""
 
@@ -47,7 +50,7 @@ class Place(NamedTuple):
 
 
 def make_key(stage: str, job: str, column: int, home: int, *rest: int) -> Key:
-    return (f"tlr-{stage}-{job}", column, home, *rest)
+    return (f"{PREFIXES[stage]}-{job}", column, home, *rest)
 
 
 def parse_key(key: Key) -> Place | None:

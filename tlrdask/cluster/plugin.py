@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 from dask.typing import Key
 from distributed import SchedulerPlugin
+from distributed.core import Status
 from distributed.stealing import fast_tasks
 
 from tlrdask.cluster.job import Job
-from tlrdask.cluster.keys import STAGES, Place, parse_key
+from tlrdask.cluster.keys import PREFIXES, Place, parse_key
 from tlrdask.cluster.monitor import Monitor
 from tlrdask.tiles.batching import Candidate, Policy
 
@@ -26,6 +27,8 @@ NAME = "tlrdask"
 TOPIC = "tlrdask"
 
 _PENDING = frozenset({"waiting", "queued", "no-worker", "processing"})
+_PASSES = ("tlr-forward", "tlr-back", "tlr-multiply", "tlr-upper", "tlr-lower")
+_STAYING = (Status.init, Status.running, Status.paused)
 # The share of a worker's memory that the batches of all its threads may take.
 _MEMORY_SHARE = 0.15
 # Longer batches would keep the next pivot row waiting for a thread.
@@ -42,7 +45,7 @@ class TlrPlugin(SchedulerPlugin):
         self.monitor = Monitor(scheduler)
         scheduler.handlers.update(tlrdask_rebatch=self.rebatch, tlrdask_pick=self.pick)
         # Stealing would move a whole shard, or a group of bands, to save one task's wait.
-        fast_tasks.update(f"tlr-{stage}" for stage in (*STAGES, "forward", "backward", "multiply", "upper", "lower"))
+        fast_tasks.update(PREFIXES.values(), _PASSES)
         # The task that registers the plugin belongs to a graph that is here already.
         for task in list(scheduler.tasks.values()):
             if task.state in _PENDING and (place := parse_key(task.key)):
@@ -52,6 +55,9 @@ class TlrPlugin(SchedulerPlugin):
         self.monitor.submitted(client, tasks)
 
     def transition(self, key: Key, start: str, finish: str, *args: Any, **kwargs: Any) -> None:
+        if finish == "no-worker" and parse_key(key):
+            # Every worker is gone. Dask would offer the task to none of the new ones, loose as its restriction is.
+            self.scheduler.tasks[key].worker_restrictions = None
         if (start in _PENDING) == (finish in _PENDING) or not (place := parse_key(key)):
             return
         if finish in _PENDING:
@@ -70,9 +76,11 @@ class TlrPlugin(SchedulerPlugin):
             task.priority = (*task.priority[:2], place.urgency)
         self._pin(job, task, place)
 
+    def _workers(self) -> set[str]:
+        return {address for address, worker in self.scheduler.workers.items() if worker.status in _STAYING}
+
     def _pin(self, job: Job, task: TaskState, place: Place) -> None:
-        workers = {worker.address for worker in self.scheduler.running}
-        if workers and task.state == "waiting":
+        if task.state == "waiting" and (workers := self._workers()):
             # Loosely: a strictly restricted task would wait for ever once its worker died.
             task.worker_restrictions, task.loose_restrictions = {job.worker_for(place.home, workers)}, True
 
@@ -82,7 +90,7 @@ class TlrPlugin(SchedulerPlugin):
                 self._pin(job, self.scheduler.tasks[key], place)
 
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:
-        workers = {state.address for state in scheduler.running} | {worker}
+        workers = self._workers() | {worker}
         for job in self.jobs.values():
             job.share_with(worker, workers)
         self._repin()

@@ -94,10 +94,12 @@ class Pieces:
     summary: Key
     groups: tuple[range, ...]
     """Positions of bands that share a worker. A factor's are consecutive, and in order."""
+    digests: tuple[Key, ...] = ()
+    """The tasks between the bands and the summary. `Client.cancel` fails unless they are among our keys."""
 
     @property
     def keys(self) -> list[Key]:
-        return [*self.bands, self.summary]
+        return [*self.bands, *self.digests, self.summary]
 
     def group(self, positions: Iterable[int]) -> list[TaskRef]:
         return [TaskRef(self.bands[position]) for position in positions]
@@ -126,7 +128,8 @@ def collect(
         for g, group in enumerate(groups)
     ]
     summary = layer.place("summary", (layout.tiles, group_home(0)), _summarize, layer.job, layout, parts)
-    return Pieces(name, layer.on_top_of(name, below), tuple(band.key for band in bands), summary.key, groups)
+    keys, digest_keys = (tuple(task.key for task in tasks) for tasks in (bands, parts))
+    return Pieces(name, layer.on_top_of(name, below), keys, summary.key, groups, digest_keys)
 
 
 def hold(name: str, bands: Iterable[Band], summary: Summary, groups: Iterable[range]) -> Pieces:

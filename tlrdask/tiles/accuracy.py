@@ -16,6 +16,8 @@ SPARE_SAMPLES = 6
 _SINGLE_ROUNDING = 2.0**-24
 _TAIL_SHARE = 0.25
 _HALF_RANK = 4.0
+_SLACK_RANK = 12.0
+_MOST_SLACK = 2.0
 
 
 def choose_unit(tol: float, largest: float) -> float:
@@ -55,6 +57,15 @@ class Accuracy:
         """
         terms = np.arange(1.0, self.tile_size + 2)
         return np.maximum(self.share * self.tol * terms / (terms + _HALF_RANK), self.rounding)
+
+    @functools.cached_property
+    def residuals(self) -> np.ndarray:
+        """The Frobenius norm, which is what samples measure, that may be left of a tile after t terms.
+
+        The more terms a tile needs, the more slowly they fall, and the further that norm lies above the 2-norm.
+        """
+        terms = np.arange(self.tile_size + 1.0)
+        return self.cutoffs * np.minimum(np.sqrt(1 + terms / _SLACK_RANK), _MOST_SLACK)
 
     def tail_limit(self, partner_norm: float = 1.0) -> float:
         """The weight below which a term may be float32, when it is multiplied by tiles of that norm."""

@@ -20,7 +20,7 @@ def compress_dense(
     while unconverged:
         omega = backend.asarray(rng.standard_normal((count, m)))
         known = [bases[t] for t in unconverged]
-        cutoffs = accuracy.cutoffs[[len(basis) for basis in known]]
+        cutoffs = accuracy.residuals[[len(basis) for basis in known]]
         grown, spares = backend.extend(known, [omega @ tiles[t].T for t in unconverged], cutoffs)
         for t, basis in zip(unconverged, grown, strict=True):
             bases[t] = basis

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -25,6 +24,7 @@ _SEPARATION = 0.25
 """The gap between two clusters, in diameters of the larger, from which they count as separated."""
 _STRICTER = 0.3
 """Interpolation magnifies what the basis misses."""
+_LOCALIZED = 0.9
 _RANDOM_PROBES = 4
 _TILES_TOGETHER = 32
 
@@ -44,6 +44,14 @@ def _has_short_range(diagonal: np.ndarray) -> bool:
     """Whether most entries within one cluster are negligible. Samples could then miss what lies between two."""
     magnitudes = np.abs(diagonal[::8, 4::8])
     return bool(np.median(magnitudes) <= 1e-3 * magnitudes.max())
+
+
+def _looks_rough(basis: np.ndarray, entries: np.ndarray) -> bool:
+    """Signs of an edge in a user's kernel, which may cut a corner that no sample crosses.
+
+    They are the zeros of a compact support, and a direction that lives on a single point.
+    """
+    return not entries.all() or np.einsum("ij,ij->j", basis, basis).max() > _LOCALIZED
 
 
 def compress_sampled(
@@ -109,22 +117,30 @@ class _Column:
             used, count = used + count, max(2 * SPARE_SAMPLES, (used + count) // 2)
         return {i: basis for i, basis in bases.items() if i not in unconverged}, used
 
-    def _probes(self, tiles: Sequence[int]) -> np.ndarray:
-        """For each tile, its points closest to and farthest from this cluster, then some at random."""
+    def _probes(self, bases: dict[int, np.ndarray], skeletons: Sequence[np.ndarray]) -> np.ndarray:
+        """For each tile, the points outside its skeleton where an error is likeliest, then some at random.
+
+        Those are the closest to this cluster, the farthest from it, and the one on which the basis is largest.
+        """
         own, (low, high) = self._points[self._own], (corner[self._index] for corner in self._source.boxes)
-        points = self._points[self._positions(tiles)]
+        points = self._points[self._positions(list(bases))]
+        # The skeleton is exact by construction, so it proves nothing.
+        excluded = np.zeros(points.shape[:2])
+        for row, at in zip(excluded, skeletons, strict=True):
+            row[at] = np.inf
         # Axis by axis, because NumPy is slow along a short last axis.
         axes = [(points[..., axis], low[axis], high[axis]) for axis in range(len(low))]
-        to_box: Any = sum((x - np.clip(x, start, stop)) ** 2 for x, start, stop in axes)
+        to_box = excluded + sum((x - np.clip(x, start, stop)) ** 2 for x, start, stop in axes)
         to_centre = sum((x - (start + stop) / 2) ** 2 for x, start, stop in axes)
         nearest = np.argmin(to_box, axis=1)
         for t in np.flatnonzero(np.min(to_box, axis=1) < ((high - low) ** 2).sum()):
             # So close that the box is a poor stand-in for the cluster's own points.
-            near = np.argpartition(to_box[t], 16)[:16]
+            near = np.argpartition(to_box[t], 32)[:32]
             distances = sum((points[t, near, axis, None] - own[:, axis]) ** 2 for axis in range(len(low)))
             nearest[t] = near[np.argmin(np.min(distances, axis=1))]
-        random = self._rng.integers(self._m, size=(len(tiles), _RANDOM_PROBES))
-        return np.column_stack([nearest, np.argmin(to_centre, axis=1), np.argmax(to_centre, axis=1), random])
+        leverage = np.array([np.einsum("ij,ij->j", basis, basis) for basis in bases.values()])
+        others = [np.argmin(excluded + score, axis=1) for score in (to_centre, -to_centre, -leverage)]
+        return np.column_stack([nearest, *others, self._rng.integers(self._m, size=(len(bases), _RANDOM_PROBES))])
 
     def compress(self, tiles: Sequence[int]) -> dict[int, Tile]:
         bases, used = self._bases(tiles)
@@ -133,8 +149,9 @@ class _Column:
         tiles, m = list(bases), self._m
         unused = np.delete(np.arange(m), self._spread[:used])
         fresh_rows = self._rng.choice(unused, _RANDOM_PROBES, replace=False)
-        probes = self._probes(tiles)
-        points = [np.concatenate([skeleton(bases[i]), probe]) for i, probe in zip(tiles, probes, strict=True)]
+        skeletons = [skeleton(basis) for basis in bases.values()]
+        probes = self._probes(bases, skeletons)
+        points = [np.concatenate(pair) for pair in zip(skeletons, probes, strict=True)]
         columns = self._block(np.concatenate([i * m + at for i, at in zip(tiles, points, strict=True)]), self._own)
         # Entries at random stand for the whole tile; an extreme point may be alone in its error.
         weights = np.repeat([4.0, m / _RANDOM_PROBES], [probes.shape[1] - _RANDOM_PROBES, _RANDOM_PROBES])
@@ -142,12 +159,14 @@ class _Column:
         for i, at, rows in zip(tiles, points, self._rows(fresh_rows, tiles), strict=True):
             start, stop = stop, stop + len(at)
             basis, rank = bases[i], len(bases[i])
+            if not self._source.is_trusted and _looks_rough(basis, columns[start:stop]):
+                continue
             seen = basis[:, at].T
             coefficients = np.linalg.inv(seen[:rank]) @ columns[start : start + rank]
             missed = seen[rank:] @ coefficients - columns[start + rank : stop]
             rows = rows - coefficients[:, fresh_rows].T @ basis
             error = max(np.einsum("ij,ij->i", missed, missed) @ weights, np.vdot(rows, rows) * m / _RANDOM_PROBES)
-            if error <= self._accuracy.cutoffs[rank] ** 2:
+            if error <= self._accuracy.residuals[rank] ** 2:
                 ((v, u),) = BACKEND.truncate([basis], [coefficients], self._accuracy.cutoffs)
                 found[i] = u, v
         return found

@@ -123,7 +123,7 @@ class Operation:
 
 _FORWARD = Pass("forward", _solve_lower, "forward")
 MULTIPLY = Operation("multiply", (Pass("multiply", _multiply_matrix, "sum"),), 1)
-SOLVE = Operation("solve", (_FORWARD, Pass("backward", _solve_upper, "backward", signed=True)), -1)
+SOLVE = Operation("solve", (_FORWARD, Pass("back", _solve_upper, "backward", signed=True)), -1)
 APPLY = Operation("apply", (Pass("upper", _multiply_upper, "sum"), Pass("lower", _multiply_lower, "sum", True)), 1)
 CORRELATE = Operation("correlate", (Pass("lower", _multiply_lower, "sum"),), 0.5)
 WHITEN = Operation("whiten", (_FORWARD,), -0.5)

@@ -154,7 +154,7 @@ class Step:
         with self.work.phase("orthogonalize") as phase:
             ranks = [max(self._guesses[i], len(tile.basis)) for i, tile in zip(sweep.samples, before, strict=True)]
             bases, spares = self._backend.extend(
-                [tile.basis for tile in before], samples, self._accuracy.cutoffs[ranks]
+                [tile.basis for tile in before], samples, self._accuracy.residuals[ranks]
             )
             for i, tile, drawn, basis, spare in zip(sweep.samples, before, samples, bases, spares, strict=True):
                 finished = spare >= SPARE_SAMPLES or len(basis) >= self._plan.layout.size(i)

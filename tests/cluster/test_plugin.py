@@ -1,0 +1,117 @@
+"""The plugin's decisions, on real worker processes."""
+
+import dask
+import numpy as np
+import pytest
+from dask.utils import key_split
+from distributed import Event, get_task_stream, wait
+
+import tlrdask as tlr
+from tests.support import exponential, factor_error, random_points, wait_until
+from tlrdask.cluster.job import Job
+from tlrdask.cluster.keys import parse_key
+
+pytestmark = pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")
+POINTS = random_points(640)
+
+
+def matrix(kernel=None, **options):
+    return tlr.from_kernel(kernel or tlr.kernels.Exponential(0.2), POINTS, tol=1e-6, tile_size=80, **options)
+
+
+@pytest.fixture
+def plugin(client, shared_cluster):
+    tlr.cholesky(tlr.from_array(np.eye(2))).compute()
+    return shared_cluster.scheduler.plugins["tlrdask"]
+
+
+def test_the_plugins_batches_are_the_ones_executed(client, shared_cluster, plugin, monkeypatch):
+    asked, handler = [], shared_cluster.scheduler.handlers["tlrdask_rebatch"]
+
+    def last_row_alone(**question):
+        asked.append(question)
+        return [max(tile[0] for tile in question["unconverged"] or question["waiting"])]
+
+    usual = tlr.cholesky(matrix()).compute().report
+    assert usual.batches < usual.rounds and handler == plugin.rebatch
+    monkeypatch.setitem(shared_cluster.scheduler.handlers, "tlrdask_rebatch", last_row_alone)
+    F = tlr.cholesky(matrix(), seed=1).compute()
+    assert F.report.batches == F.report.rounds
+    for question in asked:
+        first = question["slot"][1]
+        assert [tile[0] for tile in question["waiting"]] == list(range(first, 8, 2))[: len(question["waiting"])]
+    assert any(question["slot"][2] > 0 for question in asked) and factor_error(F, exponential(POINTS)) <= 1e-5
+
+
+def test_batches_fit_the_workers_memory_and_are_remembered(client, shared_cluster, plugin, monkeypatch):
+    monkeypatch.setitem(plugin.jobs, "job", Job())
+    worker = next(iter(shared_cluster.scheduler.workers))
+    waiting = [(row, rank, 1000, 1.0) for row, rank in enumerate([5, 9, 7, 1])]
+
+    def ask(round_number, free_device_bytes):
+        return plugin.rebatch(
+            "job", (0, 0, round_number), worker, (10**9, True, np.inf), free_device_bytes, [], waiting
+        )
+
+    assert ask(0, 14_000) == ask(0, None) == [1, 2]
+    assert ask(1, None) == [1, 2, 0, 3]
+
+
+def test_every_stage_is_a_task_and_shards_stay_on_their_workers(client, plugin):
+    with dask.config.set({"tlrdask.fuse": False, "tlrdask.shards": 4}), get_task_stream() as stream:
+        tlr.cholesky(matrix()).compute()
+    stages = ["sample", "reduce", "orthogonalize", "rebatch", "project", "trsm", "diagonals"]
+    assert {f"tlr-{stage}" for stage in stages} <= {key_split(task["key"]) for task in stream.data}
+    workers = {}
+    for task in stream.data:
+        if (place := parse_key(task["key"])) and place.stage in stages:
+            workers.setdefault(place.home, set()).add(task["worker"])
+    assert [len(used) for used in workers.values()] == [1] * 4 and len(set.union(*workers.values())) == 2
+
+
+def test_no_barrier_separates_columns():
+    with dask.config.set({"tlrdask.shards": 3}):
+        graph = dict(tlr.cholesky(matrix()).__dask_graph__())
+    (key,) = (key for key in graph if (place := parse_key(key)) and place[1:4] == ("step", 1, 0))
+    needed = {parse_key(key)[1:4] for key in dask.optimization.cull(graph, [key])[0] if parse_key(key)}
+    assert ("step", 0, 0) in needed and ("step", 0, 1) not in needed and ("step", 0, 2) not in needed
+
+
+def held_kernel(x, y):
+    if len(x) == len(y) == 80:
+        Event("go").wait()
+    return tlr.kernels.Exponential(0.2)(x, y)
+
+
+def test_two_run_at_once_and_a_finished_or_cancelled_one_leaves_nothing(client, shared_cluster, plugin):
+    Event("go").clear()
+    A = matrix(held_kernel)
+    first, second, doomed = (tlr.cholesky(A, shift=shift).persist() for shift in (0, 1, 2))
+    wait_until(lambda: len(plugin.jobs) == 4)
+    client.cancel(doomed)
+    wait_until(lambda: len(plugin.jobs) == 3)
+    Event("go").set()
+    wait([first, second])
+    assert not plugin.jobs
+    assert factor_error(first, exponential(POINTS)) <= 1e-5
+    assert factor_error(second, exponential(POINTS) + np.eye(640)) <= 1e-5
+    del first, second, doomed
+    wait_until(lambda: not shared_cluster.scheduler.tasks and not plugin.jobs)
+
+
+def test_a_failed_one_leaves_nothing(client, shared_cluster, plugin):
+    with pytest.raises(tlr.NotPositiveDefiniteError):
+        tlr.cholesky(tlr.from_array(-np.eye(64), tile_size=8)).compute()
+    wait_until(lambda: not plugin.jobs)
+
+
+def test_solves_leave_the_factor_where_it_is(client):
+    F = tlr.cholesky(matrix()).persist()
+    wait(F)
+    b = np.ones((640, 3))
+    with get_task_stream() as stream:
+        np.testing.assert_allclose(F.apply(F.solve(b)).compute(), b, atol=1e-9)
+    holders = [workers for key, workers in client.who_has(F).items() if key_split(key) == "tlr-row"]
+    assert len(holders) == 8 and len({workers[0] for workers in holders}) == 2
+    assert all(len(workers) == 1 for workers in holders)
+    assert "tlr" not in {key_split(task["key"]) for task in stream.data}

@@ -1,0 +1,156 @@
+"""Dying workers and tight memory, on real processes."""
+
+import logging
+import multiprocessing
+import os
+import signal
+import warnings
+
+import dask
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster, WorkerPlugin, get_task_stream
+from distributed.utils import get_mp_context
+
+import tlrdask as tlr
+from tests.support import exponential, factor_error, random_points, wait_until
+from tlrdask.cluster.keys import parse_key
+
+pytestmark = [pytest.mark.cluster, pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")]
+POINTS, TOL = random_points(600), 1e-6
+DENSE, B = exponential(POINTS), np.ones(600)
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+
+
+def lazy_factor(**options):
+    return tlr.cholesky(tlr.from_kernel(tlr.kernels.Exponential(0.2), POINTS, tol=TOL, tile_size=100), **options)
+
+
+class Assassin(WorkerPlugin):
+    """Kills the first worker to start a task of each stage, half way through. A file records that it has."""
+
+    name = "assassin"
+
+    def __init__(self, folder, stages):
+        self.folder, self.stages = folder, stages
+
+    def transition(self, key, start, finish, **kwargs):
+        if finish == "executing" and type(key) is tuple and (stage := key[0].split("-")[1]) in self.stages:
+            if (key[2] if stage in ("forward", "back") else key[1]) >= 2:
+                try:
+                    (self.folder / stage).touch(exist_ok=False)
+                except FileExistsError:
+                    return
+                os.kill(os.getpid(), signal.SIGKILL)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    # Forked from a server that has done the imports, a worker restarts in a fraction of a second.
+    config = {"distributed.worker.multiprocessing-method": "forkserver", "distributed.scheduler.allowed-failures": 20}
+    with dask.config.set(config):
+        get_mp_context()
+        multiprocessing.set_forkserver_preload(
+            ["distributed", "tlrdask", "tlrdask.backends.cpu", "tlrdask.backends.radial"]
+        )
+        with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster:
+            yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as client:
+        client.wait_for_workers(2)
+        yield client
+
+
+@pytest.mark.parametrize(
+    ("stages", "fuse", "pivot"),
+    [
+        ("compression sample reduce orthogonalize rebatch project trsm diagonals", False, None),
+        ("step lead row forward back", True, None),
+        ("pick offer step", True, "frobenius"),
+    ],
+)
+def test_a_worker_killed_in_any_stage_costs_only_time(client, cluster, tmp_path, stages, fuse, pivot):
+    with dask.config.set({"tlrdask.fuse": fuse}):
+        F = lazy_factor(pivot=pivot)
+    undisturbed = F.solve(B).compute(scheduler="threads")
+    client.register_plugin(Assassin(tmp_path, stages.split()))
+    try:
+        x = F.solve(B).compute()
+    finally:
+        client.wait_for_workers(2)
+        client.unregister_worker_plugin("assassin")
+    assert {file.name for file in tmp_path.iterdir()} == set(stages.split())
+    np.testing.assert_array_equal(x, undisturbed)
+    wait_until(lambda: not cluster.scheduler.plugins["tlrdask"].jobs)
+
+
+def test_a_recomputation_with_other_ranks_is_harmless(client):
+    """The second run truncates differently, which is far more than rounding."""
+
+    def truncate_differently():
+        from tlrdask.tiles import accuracy
+
+        accuracy._HALF_RANK *= 4
+
+    F = lazy_factor().persist()
+    before = F.ranks.compute()
+    victim = next(iter(client.who_has(F).values()))[0]
+    client.run(truncate_differently)
+    with warnings.catch_warnings(record=True):
+        client.restart_workers([victim])  # The survivor recomputes, before the newcomer is up.
+        mixed = F.compute()
+    client.restart()
+    assert any((band.strip.ranks != before[k, :k]).any() for k, band in enumerate(mixed._data.bands))
+    assert factor_error(mixed, DENSE) <= 10 * TOL
+
+
+def test_stages_start_again_when_their_inputs_were_recomputed():
+    with dask.config.set({"tlrdask.fuse": False}):
+        F = lazy_factor()
+    graph = dict(F.__dask_graph__())
+    (sample,) = (key for key in graph if key[0].startswith("tlr-sample") and key[1:] == (2, 0, 1, 0))
+    stale = dask.get(graph, sample)
+    flipped = stale.map_arrays(np.negative)
+    expected = F.logdet().compute()
+    (summary,) = dask.get(graph | {sample: dask.task_spec.DataNode(sample, flipped)}, F.__dask_keys__()[-1:])
+    assert stale.samples and summary.log_determinant == expected
+
+
+def test_a_worker_that_joins_gets_shards(client, cluster, tmp_path):
+    gate = tmp_path / "open"
+
+    def gated(x, y):
+        wait_until(gate.exists)
+        return tlr.kernels.Exponential(0.2)(x, y)
+
+    old = set(cluster.scheduler.workers)
+    lazy_factor().logdet().compute()
+    with dask.config.set({"tlrdask.shards": 3}), get_task_stream() as stream:
+        F = tlr.cholesky(tlr.from_kernel(gated, POINTS, tol=TOL, tile_size=100)).persist()
+        wait_until(lambda: len(cluster.scheduler.plugins["tlrdask"].jobs) == 2)
+        cluster.scale(3)
+        client.wait_for_workers(3)
+        gate.touch()
+        assert factor_error(F, DENSE) <= 10 * TOL
+    stepping = {task["worker"] for task in stream.data if (place := parse_key(task["key"])) and place.stage == "lead"}
+    assert stepping > old
+
+
+def test_workers_spill_and_finish():
+    # Process memory, which the interpreter alone exceeds, is left out of account; managed memory is not.
+    config = {f"distributed.worker.memory.{name}": False for name in ("spill", "pause", "terminate")}
+    points = random_points(2000)
+    A = tlr.from_kernel(tlr.kernels.Exponential(0.2), points, tol=TOL, tile_size=200)
+    with (
+        dask.config.set(config),
+        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="1 MB", **LOOPBACK) as cluster,
+        Client(cluster) as client,
+    ):
+        F = tlr.cholesky(A).persist()
+        x, nbytes = dask.compute(F.solve(np.ones(2000)), F.nbytes)
+        on_disk = client.run(lambda dask_worker: dask_worker.data.spilled_total.memory)
+    assert nbytes > 2e6 and sum(on_disk.values()) > nbytes / 2
+    assert np.linalg.norm(exponential(points) @ x - 1) <= 10 * TOL * np.linalg.norm(x)

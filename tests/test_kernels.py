@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.gaussian_process import kernels as sklearn
+
+from tests.support import random_points
+from tlrdask.kernels import Exponential, Gaussian, Matern
+
+
+@pytest.mark.parametrize("nu", [0.3, 0.5, 1.0, 1.5, 2.5, 7.2, 25.0, np.inf])
+@pytest.mark.parametrize("length_scale", [0.3, (0.1, 2.0, 0.7)])
+def test_matern_is_scikit_learns(nu, length_scale):
+    x = random_points(60, 3)
+    expected = 2.5 * sklearn.Matern(np.array(length_scale), nu=nu)(x)
+    np.testing.assert_allclose(Matern(nu, length_scale, 2.5)(x, x), expected, rtol=1e-10, atol=1e-13)
+
+
+def test_large_nu_tends_to_the_gaussian():
+    x = random_points(30)
+    np.testing.assert_allclose(Matern(1e7, 0.3)(x, x), Gaussian(0.3)(x, x), atol=1e-6)
+
+
+@given(st.floats(0, 690))
+def test_the_exponential_is_accurate_over_its_whole_range(distance):
+    assert Exponential()([[0.0]], [[distance]])[0, 0] == pytest.approx(np.exp(-distance), rel=1e-15, abs=0)
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5, 0.7, 30, np.inf])
+def test_enormous_distances_give_zero(nu):
+    assert Matern(nu, 1e-200)([[0.0]], [[0.0], [1e-100], [1e200]]).tolist() == [[pytest.approx(1), 0, 0]]
+
+
+def test_distances_are_exact_far_from_the_origin():
+    x, kernel = np.random.default_rng(0).integers(0, 1000, (50, 2)) / 1024, Exponential(0.3)
+    np.testing.assert_array_equal(kernel(x + 2.0**40, x + 2.0**40), kernel(x, x))
+
+
+def test_sums():
+    x, first, second = random_points(20), Exponential(0.2), Gaussian(1.0, 3.0)
+    np.testing.assert_allclose((first + second + first)(x, x), 2 * first(x, x) + second(x, x))
+
+
+@pytest.mark.parametrize(
+    "arguments", [{"nu": 0}, {"length_scale": -1}, {"length_scale": (1, np.nan)}, {"variance": np.inf}]
+)
+def test_bad_parameters_are_named(arguments):
+    with pytest.raises(ValueError, match=f"{next(iter(arguments))} must be positive"):
+        Matern(**arguments)
