@@ -14,9 +14,9 @@ SPARE_SAMPLES = 6
 """A basis is complete once this many of its samples add nothing to it."""
 
 _SINGLE_ROUNDING = 2.0**-24
-_TAIL_SHARE = 0.25
-_HALF_RANK = 4.0
-_SLACK_RANK = 12.0
+_TAIL_SHARE = 0.12
+_HALF_RANK = 10.0
+_SLACK_RANK = 24.0
 _MOST_SLACK = 2.0
 
 

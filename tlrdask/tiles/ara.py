@@ -27,5 +27,5 @@ def compress_dense(
         unconverged = [
             t for t, spare in zip(unconverged, spares, strict=True) if spare < SPARE_SAMPLES and len(bases[t]) < m
         ]
-        count = max(24, max((len(bases[t]) for t in unconverged), default=0) // 2)
+        count = max(24, max((len(bases[t]) for t in unconverged), default=0) // 3)
     return backend.truncate(bases, [basis @ tile for basis, tile in zip(bases, tiles, strict=True)], accuracy.cutoffs)

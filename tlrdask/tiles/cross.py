@@ -22,7 +22,7 @@ Tile = tuple[np.ndarray, np.ndarray]
 _SMALLEST_TILE = 128
 _SEPARATION = 0.25
 """The gap between two clusters, in diameters of the larger, from which they count as separated."""
-_STRICTER = 0.3
+_STRICTER = 0.15
 """Interpolation magnifies what the basis misses."""
 _LOCALIZED = 0.9
 _RANDOM_PROBES = 4
@@ -105,7 +105,7 @@ class _Column:
         """A basis for the rows of each tile whose rank is low enough to repay sampling, and how many rows were used."""
         bases, unconverged = dict.fromkeys(tiles, np.empty((0, self._m))), list(tiles)
         used, count = 0, 2 * SPARE_SAMPLES
-        while unconverged and used + count <= self._m // 3:
+        while unconverged and count >= 2 * SPARE_SAMPLES:
             self._spread += islice(self._spreading, max(0, used + count - len(self._spread)))
             known = [bases[i] for i in unconverged]
             # A row holds one m-th of the squared error.
@@ -114,7 +114,8 @@ class _Column:
             grown, spares = BACKEND.extend(known, list(samples), cutoffs)
             bases.update(zip(unconverged, grown, strict=True))
             unconverged = [i for i, spare in zip(unconverged, spares, strict=True) if spare < SPARE_SAMPLES]
-            used, count = used + count, max(2 * SPARE_SAMPLES, (used + count) // 2)
+            used += count
+            count = min(max(2 * SPARE_SAMPLES, used // 2), self._m // 3 - used)
         return {i: basis for i, basis in bases.items() if i not in unconverged}, used
 
     def _probes(self, bases: dict[int, np.ndarray], skeletons: Sequence[np.ndarray]) -> np.ndarray:

@@ -26,7 +26,7 @@ from tlrdask.tiles.shard import Pivot, Row, Shard
 from tlrdask.tiles.strip import Strip, Terms, stack, term_weights
 from tlrdask.tiles.work import Work
 
-_OVERSAMPLING = SPARE_SAMPLES + 4
+_OVERSAMPLING = SPARE_SAMPLES + 2
 # Bases are projected in stacks of about this many vectors: enough for GEMM, few enough for the cache.
 _PROJECTED_TOGETHER = 256
 # How far a tile may exceed the norm that its column's tails were sized for.

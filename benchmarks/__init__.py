@@ -1,0 +1,1 @@
+"""Benchmarks. Run each with ``python -m benchmarks.NAME``, with nothing else running."""

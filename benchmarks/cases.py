@@ -1,0 +1,150 @@
+"""The paper's covariance problems, against H2Opus's figures and against dense and HODLR baselines."""
+
+from __future__ import annotations
+
+import argparse
+import json
+from pathlib import Path
+
+import numpy as np
+
+import tlrdask as tlr
+from benchmarks import baselines, common
+from benchmarks.common import GIB, Row, finished, timed
+
+CASES = {
+    "A": ((32, 32, 32), 1e-6),
+    "B": ((32, 32, 32), 1e-2),
+    "C": ((256, 128), 1e-6),
+    "D": ((512, 256), 1e-6),
+    "E": ((512, 256), 1e-2),
+}
+_CALIBRATIONS = 4
+
+
+def _matrix(grid: tuple[int, ...], tol: float, device: str = "cpu") -> tlr.Matrix:
+    return tlr.problems.covariance(tlr.problems.grid(*grid), tol=tol, device=device)
+
+
+def in_phases(grid: tuple[int, ...], tol: float, largest_error: float | None, repeats: int) -> Row:
+    """Build, then factor, on threads. With ``largest_error``, tol is first lowered until the error is no larger."""
+    common.warm_up()
+    for _ in range(_CALIBRATIONS):
+        A = F = None
+        A, build = timed(_matrix(grid, tol).compute)
+        F, factor = timed(tlr.cholesky(A).compute)
+        error, used = tlr.backward_error(A, F), tol
+        if largest_error is None or error <= largest_error:
+            break
+        tol = float(f"{0.9 * tol * largest_error / error:.1e}")
+    if repeats > 1:
+        F, again = timed(tlr.cholesky(A).compute, repeats - 1)
+        factor = min(factor, again)
+    b, n = np.ones(A.shape[0]), A.shape[0]
+    return {
+        "tol": used,
+        "tile": A.tile_size,
+        "build s": build,
+        "factor s": factor,
+        "solve s": timed(lambda: F.solve(b), 5)[1],
+        "product s": timed(lambda: A @ b, 5)[1],
+        "error": error,
+        "L GiB": F.nbytes / GIB,
+        "logdet": float(F.logdet()),
+        "entries %": 100 * A._summary().work.counts["entries"] / (n * (n + 1) / 2),
+        "GFLOP/s": sum(F.report.flops.values()) / factor / 1e9,
+        "phases": F.report.seconds,
+    }
+
+
+def end_to_end(grid: tuple[int, ...], tol: float) -> Row:
+    """From points to factor as one graph, which releases the matrix as it goes."""
+    common.warm_up()
+    lazy, planning = timed(lambda: tlr.cholesky(_matrix(grid, tol)))
+    seconds = timed(lazy.compute)[1]
+    return {"both s": planning + seconds, "peak GiB": common.peak_bytes() / GIB, "tasks": len(lazy.__dask_graph__())}
+
+
+def on_workers(grid: tuple[int, ...], tol: float, workers: int) -> Row:
+    with common.worker_processes(workers):
+        A = finished(_matrix(grid, tol))
+        return {"workers s": timed(lambda: finished(tlr.cholesky(A)))[1]}
+
+
+def on_gpus(grid: tuple[int, ...], tol: float) -> Row:
+    from dask_cuda import LocalCUDACluster
+    from distributed import Client
+
+    with LocalCUDACluster(host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster, Client(cluster):
+        common.warm_up("cuda")
+        A, build = timed(lambda: finished(_matrix(grid, tol, "cuda")))
+        F, factor = timed(lambda: finished(tlr.cholesky(A)))
+        b = np.ones(A.shape[0])
+        return {
+            "tol": tol,
+            "tile": A.tile_size,
+            "build s": build,
+            "factor s": factor,
+            "solve s": timed(lambda: F.solve(b).compute(), 3)[1],
+            "error": tlr.backward_error(A, F),
+            "L GiB": int(F.nbytes.compute()) / GIB,
+            "phases": F.report.seconds,
+        }
+
+
+def against(row: Row, peer: Row) -> Row:
+    """H2Opus's figure over ours, except for bytes and error, which are ours as a share of its."""
+    ratios = {
+        "factor": peer["factor_seconds"] / row["factor s"],
+        "solve": peer["solve_seconds"] / row["solve s"],
+        "error %": 100 * row["error"] / peer["error"],
+        "bytes %": 100 * row["L GiB"] / peer["factor_gib"],
+    }
+    if "workers s" in row:
+        ratios["factor on workers"] = peer["factor_seconds"] / row["workers s"]
+    if "both s" in row:
+        ratios["build and factor"] = (peer["build_seconds"] + peer["factor_seconds"]) / row["both s"]
+    return {"case": row["case"], **ratios}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES), metavar="CASE", help="A to E; all by default")
+    parser.add_argument("--peer", help="H2Opus's figures on this machine, in the form of benchmarks/h2opus.json")
+    parser.add_argument("--workers", type=int, default=2, help="worker processes for the cluster run; 0 skips it")
+    parser.add_argument("--repeats", type=int, default=2, help="factorizations on threads, of which the fastest counts")
+    parser.add_argument("--no-baselines", action="store_true")
+    parser.add_argument("--gpu", action="store_true", help="run on a LocalCUDACluster instead")
+    parser.add_argument("--json", help="also write the results to this file")
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(CASES):
+        parser.error(f"there is no case {', '.join(sorted(unknown))}; the cases are {', '.join(CASES)}")
+    peer = json.loads(Path(options.peer).read_text())["cases"] if options.peer else {}
+    rate, rows = common.gemm_rate(), []
+    for name in options.cases:
+        grid, tol = CASES[name]
+        if options.gpu:
+            row = on_gpus(grid, tol)
+        else:
+            row = common.isolated(in_phases, grid, tol, peer.get(name, {}).get("error"), options.repeats)
+            row |= common.isolated(end_to_end, grid, row["tol"])
+            row |= on_workers(grid, row["tol"], options.workers) if options.workers else {}
+            row["of GEMM %"] = 100 * row["GFLOP/s"] / rate
+        rows.append({"case": name, **row})
+    times = ["case", "tol", "tile", "build s", "factor s", "both s", "workers s", "solve s", "product s", "error"]
+    common.print_table("Times", rows, times)
+    sizes = ["case", "L GiB", "peak GiB", "entries %", "tasks", "GFLOP/s", "of GEMM %"]
+    common.print_table(f"Memory and work (float64 GEMM runs at {rate:.0f} GFLOP/s)", rows, sizes)
+    common.print_table("Seconds by phase, over all threads", [{"case": row["case"], **row["phases"]} for row in rows])
+    results = {"gemm_gflops": rate, "cases": rows}
+    if ratios := [against(row, peer[row["case"]]) for row in rows if row["case"] in peer]:
+        common.print_table("Against H2Opus", results.setdefault("against_h2opus", ratios))
+    if not (options.no_baselines or options.gpu):
+        common.print_table(
+            "Baselines, from points to log-determinant", results.setdefault("baselines", baselines.run())
+        )
+    common.write_json(options.json, results)
+
+
+if __name__ == "__main__":
+    main()
