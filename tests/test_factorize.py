@@ -20,12 +20,13 @@ POINTS = random_points(900)
 
 @pytest.fixture(scope="module")
 def ball():
-    return tlr.problems.covariance(tlr.problems.ball(1000), tol=1e-4, tile_size=128).compute()
+    """Compressed far more loosely than it is factored, so that its ranks are poor guesses and ARA takes rounds."""
+    return tlr.problems.covariance(tlr.problems.ball(1000), nugget=0.5, tol=1e-1, tile_size=128).compute()
 
 
 def factor_with(A, seed=0, **config):
     with dask.config.set({f"tlrdask.{name}": value for name, value in config.items()}):
-        return tlr.cholesky(A, seed=seed).compute()
+        return tlr.cholesky(A, tol=1e-4, seed=seed).compute()
 
 
 def test_a_seed_gives_the_same_bits(ball):
@@ -39,7 +40,7 @@ def test_a_seed_gives_the_same_bits(ball):
 def test_batching_changes_only_rounding(ball, config):
     plain, other = factor_with(ball, precision="double"), factor_with(ball, precision="double", **config)
     np.testing.assert_array_equal(other.ranks, plain.ranks)
-    np.testing.assert_allclose(other.solve(np.ones(1000)), plain.solve(np.ones(1000)), atol=1e-10)
+    assert factor_error(other, plain.apply(np.eye(1000))) <= 1e-3 * plain.tol
     assert (other.report.rounds, other.report.rebatched_tiles) == (plain.report.rounds, plain.report.rebatched_tiles)
     assert plain.report.rebatched_tiles > 0
 
@@ -82,7 +83,7 @@ def test_a_shift_is_added_to_the_diagonal():
 
 
 def test_compensation_prevents_a_breakdown():
-    A = tlr.from_kernel(tlr.kernels.Matern(1.5, 0.2), POINTS, nugget=2e-3, tol=1e-9, tile_size=64).compute()
+    A = tlr.from_kernel(tlr.kernels.Matern(2.5, 0.2), POINTS, nugget=2e-3, tol=1e-9, tile_size=64).compute()
     with pytest.raises((tlr.NotPositiveDefiniteError, tlr.AccuracyWarning), match="not positive definite"):
         tlr.cholesky(A, tol=1e-2).compute()
     report = tlr.cholesky(A, tol=1e-2, compensate=True).compute().report

@@ -55,6 +55,9 @@ def choose_tile_size(n: int, dimension: int | None, device: str) -> int:
     The tiles come out nearly equal, and their number is a power of two, for which the KD-tree's clusters are roundest.
     """
     target = max(256.0, (2.8 if device == "cpu" else 5.6) * math.sqrt(n))
+    if dimension in (1, 2):
+        # Ranks are so low that the fixed cost of a tile outweighs its arithmetic.
+        target = max(target, min(1024.0, n / 32))
     tiles = 2 ** max(0, round(math.log2(n / target)))
     size = min(n, 8 * math.ceil(n / tiles / 8))
     logger.debug("tile size %d for %d rows in %s dimensions", size, n, dimension)

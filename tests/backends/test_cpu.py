@@ -43,6 +43,15 @@ def test_compression_meets_its_cutoff_with_few_terms(rank, decay, digits, rounds
     assert len(left) <= (values > cutoff / 2).sum()
 
 
+@given(st.sampled_from([1, 2, 3, 4, 5, 7, 130, 258]), st.sampled_from([1, 4, 5]), st.booleans(), st.booleans())
+def test_packed_triangles(size, count, inverse, transposed):
+    rng = np.random.default_rng(size)
+    lower, rows = np.tril(rng.random((size, size))) / size + np.eye(size), rng.random((count, size))
+    operator = np.linalg.inv(lower) if inverse else lower
+    found = BACKEND.triangular(BACKEND.pack(lower), rows, inverse=inverse, transposed=transposed)
+    np.testing.assert_allclose(found, rows @ (operator if transposed else operator.T), atol=1e-13)
+
+
 def test_blas_is_limited_from_any_thread_and_restored():
     def threads():
         return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}

@@ -1,5 +1,6 @@
 """Dying workers and tight memory, on real processes."""
 
+import contextlib
 import logging
 import multiprocessing
 import os
@@ -35,12 +36,10 @@ class Assassin(WorkerPlugin):
         self.folder, self.stages = folder, stages
 
     def transition(self, key, start, finish, **kwargs):
-        if finish == "executing" and type(key) is tuple and (stage := key[0].split("-")[1]) in self.stages:
-            if (key[2] if stage in ("forward", "back") else key[1]) >= 2:
-                try:
-                    (self.folder / stage).touch(exist_ok=False)
-                except FileExistsError:
-                    return
+        stage = key[0].split("-")[1] if finish == "executing" and type(key) is tuple else None
+        if stage in self.stages and key[2 if stage in ("forward", "back") else 1] >= 2:
+            with contextlib.suppress(FileExistsError):
+                (self.folder / stage).touch(exist_ok=False)
                 os.kill(os.getpid(), signal.SIGKILL)
 
 

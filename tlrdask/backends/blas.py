@@ -6,12 +6,12 @@ from typing import Any
 
 import llvmlite.binding
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
 _ROUTINES = {
-    "cython_blas": ["sgemm", "dgemm", "dsyrk", "dtrmm", "dtrsm", "dtpsv", "dtpmv", "dspmv"],
+    "cython_blas": ["sgemm", "dgemm", "dsyrk", "dtrmm", "dtrsm", "dtpmv", "dspmv"],
     "cython_lapack": ["dpotrf", "dpstrf", "dtrtri", "dsyev"],
 }
 for _module, _names in _ROUTINES.items():
@@ -64,6 +64,12 @@ def fortran(typing_context: Any, name: Any, arguments: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(name, arguments), generate
+
+
+@njit(**COMPILE)
+def copy(source: Any, count: int, target: Any) -> None:
+    for t in range(count):
+        target[t] = source[t]
 
 
 # Options, as `fortran` takes them. A C-ordered array is its transpose to Fortran, so lower triangles are UPPER.

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tlrdask.backends import Array, Device, dense, ragged, to_host
+from tlrdask.backends import Array, Device, dense, ragged, to_host, triangles
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,23 +70,23 @@ class CpuBackend:
 
     def cholesky(self, matrix: np.ndarray) -> np.ndarray | None:
         factor = np.array(matrix, order="C")
-        return factor if dense.cholesky_in_place(factor) else None
+        return factor if triangles.cholesky_in_place(factor) else None
 
     def pack(self, matrix: np.ndarray) -> np.ndarray:
-        return dense.pack(np.ascontiguousarray(matrix))
+        return triangles.pack(np.ascontiguousarray(matrix))
 
     def unpack(self, packed: np.ndarray, size: int) -> np.ndarray:
-        return dense.unpack(packed, size)
+        return triangles.unpack(packed, size)
 
     def triangular(self, packed: np.ndarray, rows: np.ndarray, *, inverse: bool, transposed: bool) -> np.ndarray:
         out = np.array(rows, order="C")
-        dense.triangular_in_place(packed, out, inverse, transposed)
+        (triangles.solve_in_place if inverse else triangles.multiply_in_place)(packed, out, transposed)
         return out
 
     def symmetric(self, packed: np.ndarray, rows: np.ndarray) -> np.ndarray:
         if len(rows) <= 8:
-            return dense.symmetric_by_row(packed, np.ascontiguousarray(rows))
-        lower = dense.unpack(packed, rows.shape[1])
+            return triangles.symmetric_by_row(packed, np.ascontiguousarray(rows))
+        lower = triangles.unpack(packed, rows.shape[1])
         return rows @ lower + rows @ lower.T - rows * lower.diagonal()
 
     def pair(self, terms: np.ndarray, counts: np.ndarray, tiles: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Compiled work on one tile: orthogonalization, recompression and triangles."""
+"""Compiled work on one tile: orthogonalization and recompression."""
 
 from __future__ import annotations
 
@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from numba import float64, int64, njit, types
 
-from tlrdask.backends.blas import COMPILE, LEFT, NO, RIGHT, TRANSPOSE, UPPER, VECTORS, at, fortran, readable
+from tlrdask.backends.blas import COMPILE, LEFT, NO, RIGHT, TRANSPOSE, UPPER, VECTORS, at, copy, fortran, readable
 
 _STACK = readable(float64, 2)
-_PACKED = readable(float64, 1)
 # Eigenvalues of a Gram matrix below this share of the largest are mostly rounding.
 _GRAM_RESOLUTION = 1e-13
 # Terms this many cutoffs large are kept as they are; only the rest go through the eigensolver.
@@ -18,17 +17,11 @@ _SURELY_KEPT = 8.0
 
 
 @njit(**COMPILE)
-def _copy(source: Any, count: int, target: Any) -> None:
-    for t in range(count):
-        target[t] = source[t]
-
-
-@njit(**COMPILE)
 def _take(stack: Any, order: Any, start: int, stop: int, target: Any) -> None:
     """Copy the rows that LAPACK's pivots (counted from 1) name."""
     m = stack.shape[1]
     for i in range(start, stop):
-        _copy(at(stack, (order[i] - 1) * m), m, at(target, (i - start) * m))
+        copy(at(stack, (order[i] - 1) * m), m, at(target, (i - start) * m))
 
 
 @njit(**COMPILE)
@@ -74,7 +67,7 @@ def extend(basis: Any, samples: Any, cutoff: float) -> Any:
     """Pivoted Cholesky QR, in as many passes as the samples' range of sizes needs."""
     rank, m = basis.shape
     out = np.empty((rank + len(samples), m))
-    _copy(at(basis, 0), basis.size, at(out, 0))
+    copy(at(basis, 0), basis.size, at(out, 0))
     rest = samples.copy()
     while len(rest) and rank < m:
         _deflate(rest, out[:rank])
@@ -112,7 +105,7 @@ def extend(basis: Any, samples: Any, cutoff: float) -> Any:
     return out[:rank], len(rest)
 
 
-@njit(types.UniTuple(float64[:, ::1], 2)(_STACK, _STACK, _PACKED), **COMPILE)
+@njit(types.UniTuple(float64[:, ::1], 2)(_STACK, _STACK, readable(float64, 1)), **COMPILE)
 def truncate(basis: Any, projection: Any, cutoffs: Any) -> Any:
     """Split the projection's rows as B₂ = X B₁ + R, keep the large B₁ whole, and cut R by its own Gram matrix.
 
@@ -154,58 +147,6 @@ def truncate(basis: Any, projection: Any, cutoffs: Any) -> Any:
         fortran("gemm", (NO, NO, m, kept, small, 1.0, small_basis, m, vectors, small, 0.0, at(u, large * m), m))
         fortran("gemm", (NO, NO, m, kept, small, 1.0, rest, m, vectors, small, 0.0, at(v, large * m), m))
     return u[: large + kept], v[: large + kept]
-
-
-@njit(types.bool_(float64[:, ::1]), **COMPILE)
-def cholesky_in_place(matrix: Any) -> bool:
-    status = np.empty(1, np.int32)
-    fortran("potrf", (UPPER, len(matrix), matrix, len(matrix), status))
-    # OpenBLAS does not stop at a NaN, but carries it to the last pivot.
-    return status[0] == 0 and np.isfinite(matrix[-1, -1])
-
-
-@njit(float64[::1](_STACK), **COMPILE)
-def pack(matrix: Any) -> Any:
-    size = len(matrix)
-    packed = np.empty(size * (size + 1) // 2)
-    for i in range(size):
-        _copy(at(matrix, i * size), i + 1, at(packed, i * (i + 1) // 2))
-    return packed
-
-
-@njit(float64[:, ::1](_PACKED, int64), **COMPILE)
-def unpack(packed: Any, size: int) -> Any:
-    matrix = np.empty((size, size))
-    for i in range(size):
-        _copy(at(packed, i * (i + 1) // 2), i + 1, at(matrix, i * size))
-        for j in range(i + 1, size):
-            matrix[i, j] = 0.0
-    return matrix
-
-
-@njit(types.void(_PACKED, float64[:, ::1], types.bool_, types.bool_), **COMPILE)
-def triangular_in_place(packed: Any, rows: Any, inverse: bool, transposed: bool) -> None:
-    count, m = rows.shape
-    option = NO if transposed else TRANSPOSE
-    if count <= 4:
-        for i in range(count):
-            if inverse:
-                fortran("tpsv", (UPPER, option, NO, m, packed, at(rows, i * m), 1))
-            else:
-                fortran("tpmv", (UPPER, option, NO, m, packed, at(rows, i * m), 1))
-    elif inverse:
-        fortran("trsm", (LEFT, UPPER, option, NO, m, count, 1.0, unpack(packed, m), m, rows, m))
-    else:
-        fortran("trmm", (LEFT, UPPER, option, NO, m, count, 1.0, unpack(packed, m), m, rows, m))
-
-
-@njit(float64[:, ::1](_PACKED, _STACK), **COMPILE)
-def symmetric_by_row(packed: Any, rows: Any) -> Any:
-    count, m = rows.shape
-    out = np.empty((count, m))
-    for i in range(count):
-        fortran("spmv", (UPPER, m, 1.0, packed, at(rows, i * m), 1, 0.0, at(out, i * m), 1))
-    return out
 
 
 @njit(int64[::1](_STACK), fastmath={"reassoc", "contract"}, **COMPILE)

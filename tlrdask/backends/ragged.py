@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numba import float32, float64, int64, njit, types
 
-from tlrdask.backends.blas import COMPILE, NO, TRANSPOSE, at, fortran, readable
+from tlrdask.backends.blas import COMPILE, NO, TRANSPOSE, at, copy, fortran, readable
 
 _REORDER = {"reassoc", "contract", "nsz"}
 _REALS = (float32, float64)
@@ -85,12 +85,6 @@ def add_block_product(blocks: Any, out_counts: Any, x_counts: Any, transposed: b
         first_x, first_out, first_block = first_x + inner, first_out + rows, first_block + rows * inner
 
 
-@njit(**COMPILE)
-def _upcast(source: Any, count: int, target: Any) -> None:
-    for t in range(count):
-        target[t] = source[t]
-
-
 @njit(
     [float64[:, ::1](readable(real, 2), _TABLE, _TABLE, readable(float64, 3)) for real in _REALS],
     fastmath=_REORDER,
@@ -107,16 +101,19 @@ def pair(terms: Any, counts: Any, tiles: Any, vectors: Any) -> Any:
         if k > _FEW_VECTORS:
             for first in range(start, stop, _UPCAST_ROWS):
                 rows = min(_UPCAST_ROWS, stop - first)
-                _upcast(at(terms, first * m), rows * m, at(wide, 0))
+                copy(at(terms, first * m), rows * m, at(wide, 0))
                 fortran("gemm", (TRANSPOSE, NO, k, rows, m, 1.0, x, m, wide, m, 0.0, at(out, first * k), k))
             continue
-        for i in range(start, stop):
-            term = at(terms, i * m)
+        # Two terms at a time: one stream alone does not use a core's share of the memory's bandwidth.
+        for i in range(start, stop, 2):
+            next_i = min(i + 1, stop - 1)
+            term, next_term = at(terms, i * m), at(terms, next_i * m)
             for column in range(k):
-                total = 0.0
+                total = next_total = 0.0
                 for t in range(m):
                     total += term[t] * x[column * m + t]
-                out[i, column] = total
+                    next_total += next_term[t] * x[column * m + t]
+                out[i, column], out[next_i, column] = total, next_total
     return out
 
 
@@ -135,12 +132,13 @@ def spread(terms: Any, counts: Any, tiles: Any, weights: Any, vectors: Any) -> N
         if k > _FEW_VECTORS:
             for first in range(start, stop, _UPCAST_ROWS):
                 rows = min(_UPCAST_ROWS, stop - first)
-                _upcast(at(terms, first * m), rows * m, at(wide, 0))
+                copy(at(terms, first * m), rows * m, at(wide, 0))
                 fortran("gemm", (NO, TRANSPOSE, m, k, rows, 1.0, wide, m, at(weights, first * k), k, 1.0, x, m))
             continue
-        for i in range(start, stop):
-            term = at(terms, i * m)
+        for i in range(start, stop, 2):
+            next_i = min(i + 1, stop - 1)
+            term, next_term = at(terms, i * m), at(terms, next_i * m)
             for column in range(k):
-                weight = weights[i, column]
+                weight, next_weight = weights[i, column], weights[next_i, column] if next_i > i else 0.0
                 for t in range(m):
-                    x[column * m + t] += weight * term[t]
+                    x[column * m + t] += weight * term[t] + next_weight * next_term[t]

@@ -163,10 +163,7 @@ class Step:
         stragglers = sum(tile.drawn > 0 for tile in before)
         self.work.count("batches")
         self.work.count("rounds", len(before))
-        self.work.count(
-            "rebatched_tiles",
-            sum(not tile.drawn for i, tile in zip(sweep.samples, before, strict=True) if i in unconverged),
-        )
+        self.work.count("rebatched_tiles", sum(not sweep.unconverged[i].drawn for i in unconverged))
         rounds = (*sweep.rounds, (len(before), stragglers, len(unconverged)))
         return replace(sweep, batch=(), samples={}, unconverged=unconverged, converged=converged, rounds=rounds)
 
