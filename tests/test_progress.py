@@ -12,6 +12,8 @@ from tests.support import exponential, random_points
 from tlrdask._progress import progress
 from tlrdask.cluster import link
 from tlrdask.cluster.effort import Effort
+from tlrdask.cluster.history import History
+from tlrdask.cluster.listening import listening
 
 
 def factor(n=512):
@@ -79,3 +81,13 @@ def test_columns_are_weighted_by_their_work():
     dearest_to_build, dearest_to_factor = np.argmax(gains, axis=0)
     assert dearest_to_build == 0
     assert 24 < dearest_to_factor <= 32
+
+
+def test_a_resumed_run_counts_the_columns_it_has(tmp_path, capsys):
+    A, history = tlr.problems.covariance(tlr.problems.grid(16, 16), tol=1e-3, tile_size=64), History()
+    tlr.cholesky(A, checkpoint=tmp_path / "run").compute()
+    with progress(True), listening(history.hear):
+        tlr.cholesky(A, checkpoint=tmp_path / "run").compute()
+    history.end_all()
+    assert "4/4 columns" in capsys.readouterr().err
+    assert [record.state for record in history.records.values()] == ["finished"]

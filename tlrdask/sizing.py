@@ -88,11 +88,13 @@ def check_layout(layout: Layout, resources: Resources, *, memory: bool) -> None:
             f"work on a tile of {m:,} rows takes {format_bytes(needed)}, and one worker has "
             f"{format_bytes(resources.worker_memory)} of memory. Use a smaller tile_size. {override}"
         )
-    # Workers spill to disk, so only a single process has a hard limit. Each tile has at least a term or so.
-    if not resources.workers and (needed := 4 * n * (m + tiles)) > resources.worker_memory:
+    # The diagonal tiles, and one term for each other tile. Workers spill, but a group of bands must fit on one.
+    needed, workers = 4 * n * (m + tiles), resources.workers
+    if needed > resources.worker_memory * (resources.groups if workers else 1):
+        holder = f"each of the {workers} workers" if workers else "this machine"
         raise MemoryError(
-            f"a matrix of {n:,} rows in tiles of {m:,} takes at least {format_bytes(needed)}, and this machine has "
-            f"{format_bytes(resources.worker_memory)} of memory. Start a distributed Client on a cluster first. "
+            f"a matrix of {n:,} rows in tiles of {m:,} takes at least {format_bytes(needed)}, and {holder} has "
+            f"{format_bytes(resources.worker_memory)} of memory. Start a distributed Client on a larger cluster first. "
             f"{override}"
         )
 

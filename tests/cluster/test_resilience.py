@@ -68,7 +68,7 @@ def client(cluster):
     [
         ("compression sample reduce orthogonalize rebatch project trsm diagonals", False, None),
         ("step lead row forward back", True, None),
-        ("pick offer step", True, "frobenius"),
+        ("pick offer project", True, "frobenius"),
     ],
 )
 def test_a_worker_killed_in_any_stage_costs_only_time(client, cluster, tmp_path, stages, fuse, pivot):

@@ -48,7 +48,7 @@ class Shape:
         """An upper estimate."""
         tiles = plan.layout.tiles
         per_chain = 1 if self.is_fused(plan, tiles // 2, tiles // (2 * self.shards)) else len(_STAGES) + 1
-        return tiles * (5 + self.shards * (per_chain + (2 if plan.pivot else 0)))
+        return tiles * (5 + self.shards * (per_chain + (3 if plan.pivot else 0)))
 
 
 def factorize(
@@ -136,12 +136,14 @@ class _Builder:
         return following, stepped
 
     def _chain(self, k: int, s: int, rows: int, inputs: list[Any], diagonal: TaskRef, after: list[TaskRef]) -> TaskRef:
-        is_lead = inputs[1]
-        if self.shape.is_fused(self.plan, k, rows):
+        lead, is_lead = inputs[:2]
+        is_fused = self.shape.is_fused(self.plan, k, rows)
+        if is_fused and lead is not None:
             return self.layer.place(
                 "lead" if is_lead else "step", (k, s), self.run.finish, None, inputs, diagonal, *after
             )
         sweep = None
-        for slot, stage in enumerate(_STAGES):
+        # Without lookahead the diagonal tile is not ready yet, so even a short chain leaves its TRSM apart.
+        for slot, stage in enumerate(_STAGES[-1:] if is_fused else _STAGES):
             sweep = self.layer.place(stage, (k, s, int(not is_lead), slot), self.run.stage, stage, sweep, inputs)
         return self.layer.place("trsm", (k, s, int(not is_lead)), self.run.finish, sweep, inputs, diagonal)
