@@ -52,6 +52,13 @@ def test_narrow_input_is_computed_in_float64(dtype):
     assert norm(A @ np.eye(200) - exponential(points.astype(float), 20)) <= 2e-11
 
 
+def test_a_float32_kernel_need_be_symmetric_only_to_its_own_rounding():
+    def kernel(x, y):
+        return np.float32(1 + x[:, :1]) * np.float32(KERNEL(x, y)) * np.float32(1 + y[:, 0])
+
+    assert norm(tlr.from_kernel(kernel, POINTS).compute() @ np.eye(200) - kernel(POINTS, POINTS)) < 1e-5
+
+
 def test_callers_arrays_are_not_changed():
     def destructive(x, y):
         values = KERNEL(x, y)
@@ -78,6 +85,7 @@ def test_callers_arrays_are_not_changed():
         (lambda: tlr.from_kernel(KERNEL, np.zeros((2, 2, 2))), ValueError, r"shape \(n, d\)"),
         (lambda: tlr.from_kernel(KERNEL, [["a"]]), TypeError, "real numbers"),
         (lambda: tlr.from_kernel(KERNEL, np.ma.masked_less(POINTS, 0.1)), ValueError, "masked"),
+        (lambda: tlr.from_kernel(KERNEL, da.ma.masked_less(da.from_array(POINTS), 0.1)), ValueError, "masked"),
         (lambda: tlr.from_kernel(POINTS, KERNEL), TypeError, "kernel must be a function"),
         (lambda: tlr.from_kernel(KERNEL, POINTS, tol=0), ValueError, "tol must be positive"),
         (lambda: tlr.from_kernel(KERNEL, POINTS, nugget=np.ones(3)), ValueError, "one for each of the 200"),

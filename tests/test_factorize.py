@@ -145,6 +145,13 @@ def test_ldl_says_when_it_would_need_pivoting_between_tiles(size, message):
         tlr.ldl(tlr.from_array(saddle, tile_size=8)).compute()
 
 
+def test_a_saddle_point_matrix_with_a_tiny_last_block_has_no_large_growth():
+    constraints = np.random.default_rng(0).standard_normal((200, 5))
+    dense = np.block([[exponential(POINTS[:200]) + np.eye(200), constraints], [constraints.T, -1e-12 * np.eye(5)]])
+    F = tlr.ldl(tlr.from_array(dense, tile_size=100)).compute()
+    assert F.inertia() == (200, 5, 0) and F.report.growth < 100 and factor_error(F, dense) <= 10 * F.tol
+
+
 def test_ldl_of_a_singular_matrix_counts_its_zeros_and_refuses_to_solve():
     with pytest.warns(tlr.AccuracyWarning, match="singular"):
         F = tlr.ldl(tlr.from_array(np.diag([2.0, -1, 3, 0]), tile_size=2)).compute()

@@ -1,5 +1,6 @@
 """Matrices and factors among other Dask collections."""
 
+import asyncio
 import pickle
 import threading
 import weakref
@@ -45,6 +46,26 @@ def test_one_lazy_graph_runs_on_threads_and_on_a_later_cluster(shared_cluster):
         assert total.compute() == pytest.approx(expected, rel=1e-5)
 
 
+def test_an_operand_may_also_lie_upstream_of_the_matrix():
+    x = da.linspace(0, 1, 60)
+    K = da.exp(-abs(x[:, None] - x))
+    np.testing.assert_allclose(tlr.cholesky(tlr.from_array(K + 0.0)).solve(K).compute(), np.eye(60), atol=1e-10)
+
+
+def test_an_asynchronous_client(shared_cluster):
+    async def logdet():
+        async with Client(shared_cluster.scheduler_address, asynchronous=True) as client:
+            return await client.compute(factor().logdet())
+
+    assert asyncio.run(logdet()) == pytest.approx(np.linalg.slogdet(DENSE)[1])
+
+
+def test_products_from_the_left():
+    A = tlr.from_array(DENSE).compute()
+    for x in (B.T, B.T.tolist(), B[:, 0]):
+        np.testing.assert_allclose(x @ A, x @ DENSE, atol=1e-10)
+
+
 def test_lazy_points_are_ordered_at_once():
     assert tokenize(factor(points=da.from_array(POINTS, chunks=(77, 1)))) == tokenize(factor())
 
@@ -53,7 +74,16 @@ def test_different_inputs_never_share_keys():
     def scaled(by):
         return lambda x, y: by * KERNEL(x, y)
 
+    class Tagged(tlr.kernels.Matern):
+        def __init__(self, tag):
+            super().__init__()
+            self.tag = tag
+
     variants = [
+        factor(Tagged(1)),
+        factor(Tagged(2)),
+        factor(tile_size=300),
+        factor(points=POINTS.reshape(2, 300).T, tile_size=300),
         factor(),
         factor(tlr.kernels.Exponential(0.3)),
         factor(tlr.kernels.Gaussian(0.2)),

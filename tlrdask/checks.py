@@ -13,7 +13,7 @@ import numpy as np
 from tlrdask.backends import Array, Device, backend_of, on_device, to_host
 from tlrdask.tiles.blocks import rounding_of
 from tlrdask.tiles.compress import Recipe
-from tlrdask.tiles.sources import check_symmetric
+from tlrdask.tiles.sources import check_symmetric, refuse_masked
 
 _PANEL = 512
 
@@ -22,8 +22,7 @@ def real_array(name: str, values: Any) -> Array:
     """A NumPy, CuPy or Dask array of real numbers, without a copy where it is one already."""
     if dask.is_dask_collection(values) and not isinstance(values, da.Array):
         values = values.to_dask_array(lengths=True) if hasattr(values, "npartitions") else da.asarray(values)
-    if np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked values; remove or fill them first")
+    refuse_masked(name, values)
     if not isinstance(values, da.Array) and not on_device(values):
         values = np.asarray(values)
     if values.dtype.kind == "c":
@@ -38,7 +37,10 @@ def real_array(name: str, values: Any) -> Array:
 def finite_on_host(name: str, values: Any) -> np.ndarray:
     """A float64 copy on the host. A lazy array is computed."""
     values = real_array(name, values)
-    array = np.array(to_host(values.compute() if isinstance(values, da.Array) else values), np.float64)
+    if isinstance(values, da.Array):
+        values = real_array(name, values.compute())
+    # In C order, because Dask's tokens hash the bytes and not the strides.
+    array = np.array(to_host(values), np.float64, order="C")
     if not np.isfinite(array).all():
         where = f", first in row {np.argwhere(~np.isfinite(array))[0, 0]}" if array.ndim else ""
         raise ValueError(f"{name} has NaN or infinite values{where}; remove or fill them first")

@@ -16,6 +16,7 @@ from tlrdask.collection import Header
 from tlrdask.config import Config
 from tlrdask.graph import compress
 from tlrdask.graph.layer import Pieces
+from tlrdask.kernels import Kernel
 from tlrdask.matrix import Matrix
 from tlrdask.ordering import kd_order
 from tlrdask.sizing import Resources, check_layout, choose_tile_size
@@ -52,7 +53,9 @@ def from_kernel(
     source = KernelSource(job.layout, kernel, points[order], np.broadcast_to(nugget, len(points))[order])
     if source.is_trusted:
         source.bounds(points[:1])  # Fails now if the length scales do not match the points.
-    return job.from_source(source, kernel, points, nugget)
+    # Dask knows a dataclass by its fields alone, and a subclass of a kernel may have more to it.
+    state = [getattr(term, "__dict__", None) for term in source.terms if isinstance(term, Kernel)]
+    return job.from_source(source, kernel, state, points, nugget)
 
 
 def from_function(

@@ -80,7 +80,7 @@ class Factor(Collection):
             compensation=summary.largest("compensation"),
             repairs=dict(summary.notes.get("repair", {})),
             perturbation=math.fsum(summary.largest(note) for note in ("shift", "compensation", "repair")),
-            growth=summary.largest("growth"),
+            growth=summary.growth,
             recomputed_rows=summary.recomputed_rows,
         )
 

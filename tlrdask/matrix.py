@@ -6,6 +6,7 @@ from typing import Any
 
 import dask.array as da
 
+from tlrdask import checks
 from tlrdask.backends import Array
 from tlrdask.collection import Collection
 from tlrdask.graph.expand import expand
@@ -23,7 +24,7 @@ class Matrix(Collection):
         return self._operate(MULTIPLY, "x", x)
 
     def __rmatmul__(self, x: Any) -> Array:
-        return self._operate(MULTIPLY, "the transpose of x", getattr(x, "T", x)).T
+        return self._operate(MULTIPLY, "the transpose of x", checks.real_array("x", x).T).T
 
     def to_dask_array(self) -> da.Array:
         """The dense matrix, lazily, in the user's order."""

@@ -21,6 +21,8 @@ logger = logging.getLogger("tlrdask")
 
 _MOST_TASKS = 1_000_000
 _MOST_TILES = 4096
+_THREADS_OF_AN_UNKNOWN_CLUSTER = 8
+_UNLIMITED = 2**62
 # Dense copies of a tile that a task holds at once.
 _TILES_IN_FLIGHT = 6
 
@@ -36,12 +38,17 @@ class Resources:
 
     @classmethod
     def find(cls) -> Resources:
-        client = getattr(get_scheduler(), "__self__", None)
-        usable = isinstance(client, distributed.Client) and not client.asynchronous
-        if workers := client.scheduler_info(n_workers=-1)["workers"].values() if client and usable else ():
-            memory = max(worker["memory_limit"] or 2**62 for worker in workers)
-            return cls(sum(worker["nthreads"] for worker in workers), len(workers), memory)
-        return cls(dask.config.get("num_workers", None) or CPU_COUNT, 0, MEMORY_LIMIT)
+        try:
+            client = getattr(get_scheduler(), "__self__", None)
+        except RuntimeError:  # An asynchronous client, which cannot be asked from here.
+            return cls(_THREADS_OF_AN_UNKNOWN_CLUSTER, 1, _UNLIMITED)
+        if not isinstance(client, distributed.Client):
+            return cls(dask.config.get("num_workers", None) or CPU_COUNT, 0, MEMORY_LIMIT)
+        workers = () if client.asynchronous else client.scheduler_info(n_workers=-1)["workers"].values()
+        if not workers:
+            return cls(_THREADS_OF_AN_UNKNOWN_CLUSTER, 1, _UNLIMITED)
+        memory = max(worker["memory_limit"] or _UNLIMITED for worker in workers)
+        return cls(sum(worker["nthreads"] for worker in workers), len(workers), memory)
 
     @property
     def groups(self) -> int:

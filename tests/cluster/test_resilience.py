@@ -89,19 +89,21 @@ def test_a_worker_killed_in_any_stage_costs_only_time(client, cluster, tmp_path,
 def test_a_recomputation_with_other_ranks_is_harmless(client):
     """The second run truncates differently, which is far more than rounding."""
 
-    def truncate_differently():
+    def scale_cutoffs(by):
         from tlrdask.tiles import accuracy
 
-        accuracy._HALF_RANK *= 4
+        accuracy._HALF_RANK *= by
 
     F = lazy_factor().persist()
     before = F.ranks.compute()
-    victim = next(iter(client.who_has(F).values()))[0]
-    client.run(truncate_differently)
+    holders = client.who_has(F)
+    (victim,) = holders[F.__dask_keys__()[2]]
+    survivors = list(set(client.nthreads()) - {victim})
+    client.run(scale_cutoffs, 4, workers=survivors)
     with warnings.catch_warnings(record=True):
-        client.restart_workers([victim])  # The survivor recomputes, before the newcomer is up.
+        client.restart_workers([victim])
         mixed = F.compute()
-    client.restart()
+    client.run(scale_cutoffs, 1 / 4, workers=survivors)
     assert any((band.strip.ranks != before[k, :k]).any() for k, band in enumerate(mixed._data.bands))
     assert factor_error(mixed, DENSE) <= 10 * TOL
 

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 import tlrdask as tlr
 from tests.support import random_points
-from tlrdask.kernels import Exponential, Gaussian, Matern
+from tlrdask.kernels import Exponential, Gaussian, Kernel, Matern
 
 TOL = 1e-5
 SQUARE = random_points(2048)
@@ -28,10 +28,17 @@ def with_a_ring(x, y):
     return Exponential(0.5)(x, y) + np.exp(-(((cdist(x, y) - 0.8) / 0.002) ** 2))
 
 
+class Waves(Kernel):
+    def __call__(self, x, y):
+        return np.cos(10 * (x[:, :1] - y[:, 0]))
+
+
 CASES = {
     "smooth": (Matern(1.5, 0.3), SQUARE),
     "short range": (Gaussian(0.01), SQUARE),
     "long and short range": (Exponential(1.0) + Exponential(0.015), SQUARE),
+    "hidden thin term": (Exponential(0.5) + Gaussian((1e3, 1e-5)), SQUARE),
+    "subclass in a sum": (Waves() + Exponential(0.1), SQUARE),
     "anisotropic": (Exponential((0.003, 1.0)), SQUARE),
     "compact support": (wendland(0.3), SQUARE),
     "small compact support": (wendland(0.02), SQUARE),

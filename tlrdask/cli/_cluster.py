@@ -8,6 +8,7 @@ import importlib.util
 import json
 import logging
 import signal
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -81,6 +82,9 @@ def _connect(where: _Where) -> Iterator[Device]:
     with contextlib.ExitStack() as stack:
         if where.joins:
             client = stack.enter_context(_join(where))
+            if not client.nthreads():
+                click.echo("The scheduler has no workers yet; waiting for one.", err=True)
+                client.wait_for_workers(1)
             if where.gpu:
                 _check_workers(client)
         elif where.gpu or where.workers:
@@ -95,7 +99,8 @@ class _IgnoreInterrupts(WorkerPlugin):
     """Ctrl-C reaches the workers too. The command shuts them down in order, and they need not print tracebacks."""
 
     def setup(self, worker: Worker) -> None:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _cpu_cluster(workers: int) -> LocalCluster:

@@ -74,8 +74,10 @@ class Layer(dict[Key, Any]):
         return TaskRef(key)
 
     def on_top_of(self, name: str, graphs: Iterable[HighLevelGraph]) -> HighLevelGraph:
+        graphs = list(graphs)
         below = HighLevelGraph.merge(*graphs)
-        inputs = set(below.layers) - {layer for needed in below.dependencies.values() for layer in needed}
+        # Graph by graph: the top of one may lie deep in another, and Dask would fuse it away unless we name it.
+        inputs = {top for graph in graphs for top in set(graph.layers).difference(*graph.dependencies.values())}
         return HighLevelGraph({**below.layers, name: dict(self)}, {**below.dependencies, name: inputs})
 
 

@@ -109,15 +109,15 @@ def _without_evaluating(
     (low, high), m, accuracy = source.boxes, recipe.layout.tile_size, recipe.accuracy(norm)
     below = np.arange(index + 1, recipe.layout.tiles)
     gaps = np.maximum(0.0, np.maximum(low[below] - high[index], low[index] - high[below]))
-    bounds = source.bounds(gaps)
-    negligible = np.zeros(len(below), bool) if bounds is None else bounds * m <= accuracy.cutoffs[0] * recipe.unit
+    bounds, negligible_entry = source.bounds(gaps), accuracy.cutoffs[0] * recipe.unit / m
+    negligible = np.zeros(len(below), bool) if bounds is None else bounds <= negligible_entry
     nothing = recipe.backend.xp.empty((0, m))
     found = dict.fromkeys(below[negligible].tolist(), (nothing, nothing))
     if recipe.device != "cpu":
         return found  # A GPU evaluates a whole tile faster than the host could choose its samples.
     from tlrdask.tiles import cross
 
-    eligible = below[cross.separated(source, index, gaps, diagonal) & ~negligible].tolist()
+    eligible = below[cross.separated(source, index, gaps, diagonal, negligible_entry) & ~negligible].tolist()
     sampled, evaluated = cross.compress_sampled(source, index, eligible, accuracy, recipe.unit)
     work.count("entries", evaluated)
     if sampled and not source.is_trusted:
@@ -138,6 +138,9 @@ def _check_column(source: Source, recipe: Recipe, index: int, diagonal: Array) -
     rng = np.random.default_rng(index)
     rows, columns = rng.integers(span.start, span.stop, 16), rng.integers(span.start, n, 48)
     sample, mirrored = source.block(backend, rows, columns), source.block(backend, columns, rows)
+    with np.errstate(over="ignore"):
+        is_single = bool((sample.astype(np.float32) == sample).all())
+    epsilon = float(np.finfo(np.float32).eps) if is_single else EPSILON
     for block, mirror in ((diagonal, diagonal), (sample, mirrored)):
         asymmetry, largest = (float(backend.xp.abs(x).max()) for x in (block - mirror.T, block))
-        check_symmetric(asymmetry, largest, recipe.tolerance, recipe.layout, EPSILON)
+        check_symmetric(asymmetry, largest, recipe.tolerance, recipe.layout, epsilon)

@@ -15,13 +15,15 @@ import numpy as np
 from tlrdask.backends.cpu import BACKEND
 from tlrdask.backends.dense import skeleton
 from tlrdask.tiles.accuracy import SPARE_SAMPLES, Accuracy
-from tlrdask.tiles.sources import Source
+from tlrdask.tiles.sources import SHORT_RANGE, Source
 
 Tile = tuple[np.ndarray, np.ndarray]
 
 _SMALLEST_TILE = 128
 _SEPARATION = 0.25
 """The gap between two clusters, in diameters of the larger, from which they count as separated."""
+_DISTANT = 1.75
+"""Between centres, in diameters."""
 _STRICTER = 0.15
 """Interpolation magnifies what the basis misses."""
 _LOCALIZED = 0.9
@@ -29,7 +31,7 @@ _RANDOM_PROBES = 4
 _TILES_TOGETHER = 32
 
 
-def separated(source: Source, index: int, gaps: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+def separated(source: Source, index: int, gaps: np.ndarray, diagonal: np.ndarray, negligible: float) -> np.ndarray:
     """Which tiles below the diagonal may be sampled, given the gaps between their boxes and this column's."""
     layout, (low, high) = source.layout, source.boxes
     if layout.tile_size < _SMALLEST_TILE or _has_short_range(diagonal):
@@ -37,13 +39,13 @@ def separated(source: Source, index: int, gaps: np.ndarray, diagonal: np.ndarray
     diameters = np.linalg.norm(high - low, axis=1)
     eligible = np.linalg.norm(gaps, axis=1) > _SEPARATION * np.maximum(diameters[index + 1 :], diameters[index])
     eligible[-1:] &= layout.size(layout.tiles - 1) == layout.tile_size
-    return eligible
+    return eligible & (source.hidden_bounds(index, gaps) <= negligible)
 
 
 def _has_short_range(diagonal: np.ndarray) -> bool:
     """Whether most entries within one cluster are negligible. Samples could then miss what lies between two."""
     magnitudes = np.abs(diagonal[::8, 4::8])
-    return bool(np.median(magnitudes) <= 1e-3 * magnitudes.max())
+    return bool(np.median(magnitudes) <= SHORT_RANGE * magnitudes.max())
 
 
 def _looks_rough(basis: np.ndarray, entries: np.ndarray) -> bool:
@@ -62,6 +64,13 @@ def compress_sampled(
     found: dict[int, Tile] = {}
     for start in range(0, len(tiles), _TILES_TOGETHER):
         found |= column.compress(tiles[start : start + _TILES_TOGETHER])
+    if not source.is_trusted and tiles:
+        # A smooth kernel gets smoother with distance. One that is rough far away may graze any other tile unseen.
+        low, high = source.boxes
+        distances = np.linalg.norm((low + high)[list(tiles)] - (low + high)[index], axis=1) / 2
+        distant = np.array(tiles)[distances > _DISTANT * np.linalg.norm(high[index] - low[index])]
+        if not column.smooth.issuperset(distant.tolist()):
+            found = {}
     return found, column.evaluated
 
 
@@ -86,6 +95,8 @@ class _Column:
         self._spreading, self._spread = _farthest_first(self._points[self._own]), list[int]()
         self._rng = np.random.default_rng(index)
         self.evaluated = 0
+        self.smooth: set[int] = set()
+        """The tiles whose samples had a low rank and no sign of an edge."""
 
     def _block(self, rows: np.ndarray, columns: np.ndarray | slice) -> np.ndarray:
         block = self._source.block(BACKEND, rows, columns)
@@ -162,6 +173,7 @@ class _Column:
             basis, rank = bases[i], len(bases[i])
             if not self._source.is_trusted and _looks_rough(basis, columns[start:stop]):
                 continue
+            self.smooth.add(i)
             seen = basis[:, at].T
             coefficients = np.linalg.inv(seen[:rank]) @ columns[start : start + rank]
             missed = seen[rank:] @ coefficients - columns[start + rank : stop]

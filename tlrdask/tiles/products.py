@@ -11,11 +11,13 @@ import numpy as np
 from tlrdask.backends import Array, Backend, backend_of
 from tlrdask.tiles.band import Band, FactorBand, MatrixBand
 from tlrdask.tiles.layout import Layout
+from tlrdask.tiles.sources import refuse_masked
 from tlrdask.tiles.summary import Summary
 
 
 def to_tiles(backend: Backend, layout: Layout, permutation: np.ndarray, columns: Array) -> Array:
     """(n, k) in the user's order, as tiled vectors on the device."""
+    refuse_masked("the operand", columns)
     columns = backend.asarray(columns)
     if not bool(backend.xp.isfinite(columns).all()):
         raise ValueError("the vectors contain NaN or infinite values; remove or fill them first")

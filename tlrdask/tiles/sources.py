@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from tlrdask.backends import Array, Backend, backend_of, on_device
-from tlrdask.kernels import Kernel
+from tlrdask.kernels import Exponential, Gaussian, Matern, Sum
 from tlrdask.tiles.layout import Layout
 
 Positions = slice | np.ndarray
 _SCALE_SAMPLE = 512
+SHORT_RANGE = 1e-3
+"""A kernel has a short range where most entries within one cluster are below this share of the largest."""
 
 
 class Source(ABC):
@@ -46,6 +48,10 @@ class Source(ABC):
         """The largest entry between points at least these gaps apart along each axis, where that is known."""
         return None
 
+    def hidden_bounds(self, index: int, gaps: np.ndarray) -> np.ndarray:
+        """As `bounds`, for the known terms whose range is so short beside this cluster that others hide them."""
+        return np.zeros(len(gaps))
+
     @functools.cached_property
     def boxes(self) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper corner of each tile's points."""
@@ -62,8 +68,13 @@ class KernelSource(Source):
     nugget: np.ndarray
 
     @property
+    def terms(self) -> tuple[Callable[[Array, Array], Array], ...]:
+        return self.kernel.terms if type(self.kernel) is Sum else (self.kernel,)
+
+    @property
     def is_trusted(self) -> bool:
-        return isinstance(self.kernel, Kernel) and type(self.kernel).__module__ == Kernel.__module__
+        # By exact type: a subclass may compute anything.
+        return all(type(term) in (Matern, Exponential, Gaussian) for term in self.terms)
 
     def block(self, backend: Backend, rows: Positions, columns: Positions) -> Array:
         x, y = self.points[rows], self.points[columns]
@@ -86,6 +97,13 @@ class KernelSource(Source):
 
     def bounds(self, gaps: np.ndarray) -> np.ndarray | None:
         return self.kernel(np.zeros((1, gaps.shape[1])), gaps)[0] if self.is_trusted else None
+
+    def hidden_bounds(self, index: int, gaps: np.ndarray) -> np.ndarray:
+        total, own, origin = np.zeros(len(gaps)), self.points[self.layout.span(index)], np.zeros((1, gaps.shape[1]))
+        for term in self.terms if self.is_trusted else ():
+            if np.median(term(own[::8], own[4::8])) <= SHORT_RANGE * term(origin, origin)[0, 0]:
+                total += term(origin, gaps)[0]
+        return total
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +142,13 @@ class ArraySource(Source):
         return self.largest_entry
 
 
+def refuse_masked(name: str, values: Any) -> None:
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked values; remove or fill them first")
+
+
 def checked_block(backend: Backend, values: Any, shape: tuple[int, ...], origin: str) -> Array:
+    refuse_masked(origin, values)
     values = values if on_device(values) else np.asarray(values)
     if values.shape != shape:
         raise ValueError(

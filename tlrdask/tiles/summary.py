@@ -76,12 +76,28 @@ class Summary:
         below = self.ranks[np.tril_indices(len(self.ranks), -1)]
         return float(below.mean()) if len(below) else 0.0
 
+    @property
+    def growth(self) -> float:
+        """The largest update in LDLᵀ, over the largest column of the matrix. Each note is over its own column."""
+        sizes, largest = self.notes.get("rounding", {}), self.largest("rounding") or 1.0
+        return max(
+            (growth * sizes.get(k, 0.0) / largest for k, growth in self.notes.get("growth", {}).items()), default=0.0
+        )
+
+    def _compresses(self) -> bool:
+        """Whether ranks are well below full, and the tiles smaller than dense ones. A very short tile has no say."""
+        sizes, m = self.ranks.diagonal(), self.layout.tile_size
+        large = np.flatnonzero(2 * sizes >= m)
+        full = np.tril(np.minimum.outer(sizes[large], sizes[large]), -1).sum()
+        if not full:
+            return True
+        dense_bytes = 4 * m * len(sizes) * (m * len(sizes) + 1)
+        return np.tril(self.ranks[np.ix_(large, large)], -1).sum() < _NEARLY_FULL * full and self.nbytes <= dense_bytes
+
     def concerns(self) -> list[Warning]:
         """What the user must hear of."""
         found: list[Warning] = []
-        sizes = self.ranks.diagonal()
-        full = np.tril(np.minimum.outer(sizes, sizes), -1).sum()
-        if len(sizes) > 1 and np.tril(self.ranks, -1).sum() >= _NEARLY_FULL * full:
+        if not self._compresses():
             found.append(
                 CompressionWarning(
                     f"the matrix does not compress: its tiles of {self.layout.tile_size} rows have a mean rank of "
@@ -92,7 +108,7 @@ class Summary:
         return found + [AccuracyWarning(message) for message in self._inaccuracies()]
 
     def _inaccuracies(self) -> Iterable[str]:
-        rounding, growth = self.largest("rounding"), self.largest("growth")
+        rounding, growth = self.largest("rounding"), self.growth
         if rounding > self.tol:
             yield f"tol={self.tol:.3g} is below the rounding error of float64 on this matrix; {rounding:.3g} is used"
         if repairs := self.notes.get("repair"):
