@@ -14,13 +14,14 @@ SETTINGS = {
     "defaults": {},
     "no lookahead": {"lookahead": False},
     "double precision": {"precision": "double"},
+    "2 shards": {"shards": 2},
     "4 shards": {"shards": 4},
     "8 shards": {"shards": 8},
     "no fusion": {"fuse": False},
     "16 MiB workspace, re-batching": _TIGHT,
     "16 MiB workspace, fixed batches": _TIGHT | {"rebatch": False},
 }
-ON_WORKERS = ("defaults", "no lookahead", "4 shards", "no fusion")
+ON_WORKERS = ("defaults", "no lookahead", "2 shards", "no fusion")
 
 
 def main() -> None:
@@ -33,8 +34,12 @@ def main() -> None:
     common.warm_up()
     lazy = tlr.problems.covariance(tlr.problems.ball(options.n), tol=options.tol)
     A, rows = lazy.compute(), {}
-    for name, config in SETTINGS.items():
-        F, seconds = common.factor_run(A, tlr.cholesky, options.repeats, **config)
+    # In turns, so that drift in the machine's speed reaches all alike.
+    for name, config in list(SETTINGS.items()) * options.repeats:
+        F, seconds = common.factor_run(A, tlr.cholesky, 1, **config)
+        if name in rows:
+            rows[name]["threads s"] = min(seconds, rows[name]["threads s"])
+            continue
         rows[name] = {
             "setting": name,
             "threads s": seconds,

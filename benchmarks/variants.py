@@ -31,7 +31,9 @@ def variants(side: int, repeats: int) -> list[Row]:
     for name, factorize in list(VARIANTS.items()) * repeats:
         F, seconds = common.factor_run(A, factorize, 1)
         row = rows.setdefault(name, {"variant": name, "seconds": seconds, "over cholesky": None})
-        row |= {"seconds": min(seconds, row["seconds"]), "error": tlr.backward_error(A, F), "L GiB": F.nbytes / GIB}
+        row["seconds"] = min(seconds, row["seconds"])
+        if "error" not in row:
+            row |= {"error": tlr.backward_error(A, F), "L GiB": F.nbytes / GIB}
     return [row | {"over cholesky": row["seconds"] / rows["cholesky"]["seconds"]} for row in rows.values()]
 
 

@@ -22,6 +22,7 @@ logger = logging.getLogger("tlrdask")
 _MOST_TASKS = 1_000_000
 _MOST_TILES = 4096
 _THREADS_OF_AN_UNKNOWN_CLUSTER = 8
+_SMALL_CLUSTER = 4
 _UNLIMITED = 2**62
 # Dense copies of a tile that a task holds at once.
 _TILES_IN_FLIGHT = 6
@@ -72,8 +73,12 @@ def choose_tile_size(n: int, dimension: int | None, device: str) -> int:
 
 
 def choose_shards(layout: Layout, resources: Resources) -> int:
-    """One for each thread: lookahead keeps them busy, and every further shard costs a task in each column."""
-    shards = max(1, min(resources.threads, layout.tiles // 2))
+    """One for each thread: lookahead keeps them busy, and every further shard costs a task in each column.
+
+    A small cluster can afford two for each worker, and so has shards to give to workers that join.
+    """
+    movable = 2 * resources.workers if resources.workers <= _SMALL_CLUSTER else 0
+    shards = max(1, min(max(resources.threads, movable), layout.tiles // 2))
     logger.debug("%d shards for %d tile rows on %d threads", shards, layout.tiles, resources.threads)
     return shards
 

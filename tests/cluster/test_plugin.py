@@ -39,7 +39,7 @@ def test_the_plugins_batches_are_the_ones_executed(client, shared_cluster, plugi
     assert F.report.batches == F.report.rounds
     for question in asked:
         first = question["slot"][1]
-        assert [tile[0] for tile in question["waiting"]] == list(range(first, 8, 2))[: len(question["waiting"])]
+        assert [tile[0] for tile in question["waiting"]] == list(range(first, 8, 4))[: len(question["waiting"])]
     assert any(question["slot"][2] > 0 for question in asked) and factor_error(F, exponential(POINTS)) <= 1e-5
 
 

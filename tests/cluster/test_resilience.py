@@ -129,7 +129,7 @@ def test_a_worker_that_joins_gets_shards(client, cluster, tmp_path):
 
     old = set(cluster.scheduler.workers)
     lazy_factor().logdet().compute()
-    with dask.config.set({"tlrdask.shards": 3}), get_task_stream() as stream:
+    with get_task_stream() as stream:
         F = tlr.cholesky(tlr.from_kernel(gated, POINTS, tol=TOL, tile_size=100)).persist()
         wait_until(lambda: len(cluster.scheduler.plugins["tlrdask"].jobs) == 2)
         cluster.scale(3)
