@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import time
 
 import numpy as np
 import psutil
+from distributed import Client, LocalCluster
 
 import tlrdask as tlr
 from benchmarks import common
@@ -37,18 +39,14 @@ def measure(grid: tuple[int, ...], tile_size: int | None) -> Row:
 
 def scheduler_memory(grid: tuple[int, ...]) -> Row:
     """What holding the whole graph costs a scheduler, which lives in this process and has no workers to run it."""
-    from distributed import Client, LocalCluster
-
     lazy = tlr.cholesky(tlr.problems.covariance(tlr.problems.grid(*grid), tol=_TOL))
     with (
         LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
-        Client(cluster) as client,
+        Client(cluster),
     ):
         before, held = psutil.Process().memory_info().rss, lazy.persist()
-        while (
-            len(client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.tasks.keys() & held.__dask_keys__())) == 0
-        ):
-            pass
+        while held.__dask_keys__()[-1] not in cluster.scheduler.tasks:
+            time.sleep(0.05)
         return {"scheduler MiB": (psutil.Process().memory_info().rss - before) / 2**20}
 
 
