@@ -27,16 +27,16 @@ def _matrix(grid: tuple[int, ...], tol: float, device: str = "cpu") -> tlr.Matri
 
 
 def in_phases(grid: tuple[int, ...], tol: float, largest_error: float | None, repeats: int) -> Row:
-    """Build, then factor, on threads. With ``largest_error``, tol is first lowered until the error is no larger."""
+    """Build, then factor, on threads. With ``largest_error``, tol is first set so that the error is somewhat below."""
     common.warm_up()
-    for _ in range(_CALIBRATIONS):
+    for attempt in range(_CALIBRATIONS):
         A = F = None
         A, build = timed(_matrix(grid, tol).compute)
         F, factor = timed(tlr.cholesky(A).compute)
         error, used = tlr.backward_error(A, F), tol
-        if largest_error is None or error <= largest_error:
+        if largest_error is None or (error <= largest_error and (attempt or error > largest_error / 2)):
             break
-        tol = float(f"{0.9 * tol * largest_error / error:.1e}")
+        tol = float(f"{0.85 * tol * largest_error / error:.1e}")
     if repeats > 1:
         F, again = timed(tlr.cholesky(A).compute, repeats - 1)
         factor = min(factor, again)
