@@ -10,18 +10,18 @@ from benchmarks.common import GIB
 
 # With the default workspace nearly every shard is one batch, and there is nothing to re-batch.
 _TIGHT = {"workspace": "16 MiB"}
+_BASELINE = {"shards": 2}
 SETTINGS = {
-    "defaults": {},
+    "baseline": {},
     "no lookahead": {"lookahead": False},
     "double precision": {"precision": "double"},
-    "2 shards": {"shards": 2},
     "4 shards": {"shards": 4},
     "8 shards": {"shards": 8},
     "no fusion": {"fuse": False},
     "16 MiB workspace, re-batching": _TIGHT,
     "16 MiB workspace, fixed batches": _TIGHT | {"rebatch": False},
 }
-ON_WORKERS = ("defaults", "no lookahead", "2 shards", "no fusion")
+ON_WORKERS = ("baseline", "no lookahead", "4 shards", "no fusion")
 
 
 def main() -> None:
@@ -36,7 +36,7 @@ def main() -> None:
     A, rows = lazy.compute(), {}
     # In turns, so that drift in the machine's speed reaches all alike.
     for name, config in list(SETTINGS.items()) * options.repeats:
-        F, seconds = common.factor_run(A, tlr.cholesky, 1, **config)
+        F, seconds = common.factor_run(A, tlr.cholesky, 1, **_BASELINE | config)
         if name in rows:
             rows[name]["threads s"] = min(seconds, rows[name]["threads s"])
             continue
@@ -50,7 +50,8 @@ def main() -> None:
     with common.worker_processes(2):
         A = common.finished(lazy)
         for name in ON_WORKERS:
-            rows[name]["workers s"] = common.factor_run(A, lambda A: tlr.cholesky(A).nbytes, 1, **SETTINGS[name])[1]
+            config = _BASELINE | SETTINGS[name]
+            rows[name]["workers s"] = common.factor_run(A, lambda A: tlr.cholesky(A).nbytes, 1, **config)[1]
     columns = ["setting", "threads s", "workers s", "batches", "error", "L GiB"]
     common.print_table(f"{options.n} points in a ball, tol {options.tol:g}", list(rows.values()), columns)
     common.write_json(options.json, rows)
