@@ -95,7 +95,7 @@ def test_dask_cuda_spills_our_containers_and_brings_them_back():
 @pytest.mark.cluster
 def test_the_plugin_sizes_batches_from_device_memory(monkeypatch):
     reports = []
-    with standin.installed(), local(n_workers=1) as cluster, Client(cluster):
+    with standin.installed(), local(n_workers=1) as cluster, Client(cluster), dask.config.set({"tlrdask.shards": 1}):
         for seed, free in enumerate([2**34, 2**10]):
             monkeypatch.setattr(DEVICE, "free_bytes", free)
             reports.append(tlr.cholesky(matrix(), seed=seed).persist().report)

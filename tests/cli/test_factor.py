@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import json
 import os
 import pty
@@ -97,7 +98,7 @@ def test_an_unreachable_scheduler_is_named(monkeypatch):
 
 @pytest.mark.cluster
 def test_ctrl_c_leaves_no_process_behind():
-    command = [sys.executable, "-m", "tlrdask", "factor", "--grid", "256x256", "--workers", "2"]
+    command = [sys.executable, "-m", "tlrdask", "factor", "--grid", "128x128", "--tile-size", "128", "--workers", "2"]
     terminal, its_end = pty.openpty()
     termios.tcsetwinsize(its_end, (24, 100))
     os.set_blocking(terminal, False)
@@ -108,7 +109,9 @@ def test_ctrl_c_leaves_no_process_behind():
             shown.extend(os.read(terminal, 65536))
         return text in shown
 
-    with subprocess.Popen(command, stderr=its_end, start_new_session=True) as process:
+    # Tests that run in the background would pass on their own deafness to Ctrl-C.
+    listen = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(command, stderr=its_end, start_new_session=True, preexec_fn=listen) as process:
         try:
             wait_until(lambda: has_shown(b"%|"))
             children = psutil.Process(process.pid).children(recursive=True)

@@ -35,11 +35,12 @@ def test_the_plugins_batches_are_the_ones_executed(client, shared_cluster, plugi
     usual = tlr.cholesky(matrix()).compute().report
     assert usual.batches < usual.rounds and handler == plugin.rebatch
     monkeypatch.setitem(shared_cluster.scheduler.handlers, "tlrdask_rebatch", last_row_alone)
-    F = tlr.cholesky(matrix(), seed=1).compute()
+    with dask.config.set({"tlrdask.shards": 2}):
+        F = tlr.cholesky(matrix(), seed=1).compute()
     assert F.report.batches == F.report.rounds
     for question in asked:
         first = question["slot"][1]
-        assert [tile[0] for tile in question["waiting"]] == list(range(first, 8, 4))[: len(question["waiting"])]
+        assert [tile[0] for tile in question["waiting"]] == list(range(first, 8, 2))[: len(question["waiting"])]
     assert any(question["slot"][2] > 0 for question in asked) and factor_error(F, exponential(POINTS)) <= 1e-5
 
 
