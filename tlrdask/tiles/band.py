@@ -134,3 +134,9 @@ def padded(rows: Array, length: int) -> Array:
     out = backend_of(rows).xp.zeros((len(rows), length), rows.dtype)
     out[:, : rows.shape[1]] = rows
     return out
+
+
+def mirrored(tile: Array) -> Array:
+    """The symmetric matrix that has this tile's lower triangle."""
+    xp = backend_of(tile).xp
+    return xp.tril(tile) + xp.tril(tile, -1).T

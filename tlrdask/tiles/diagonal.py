@@ -11,7 +11,7 @@ from tlrdask.backends import Array, Backend
 from tlrdask.errors import NotPositiveDefiniteError
 from tlrdask.tiles.accuracy import EPSILON, Accuracy
 from tlrdask.tiles.ara import compress_dense
-from tlrdask.tiles.band import Diagonal, MatrixBand, Mixing
+from tlrdask.tiles.band import Diagonal, MatrixBand, Mixing, mirrored
 from tlrdask.tiles.plan import Plan
 from tlrdask.tiles.schur import Update
 from tlrdask.tiles.shard import Pivot
@@ -45,7 +45,7 @@ def factor_diagonal(plan: Plan, pivot: Pivot, band: MatrixBand) -> Diagonal:
         norm, mixing = band.norm + notes["shift"] / band.unit, None
         lower = backend.cholesky(tile)
         if plan.method == "cholesky" and lower is None:
-            lower, notes["repair"] = _repaired(plan, pivot, band, _symmetric(backend, tile))
+            lower, notes["repair"] = _repaired(plan, pivot, band, mirrored(tile))
             norm += notes["repair"] / band.unit
         pivots = None if lower is None else backend.to_host(lower.diagonal()) ** 2
         if plan.method == "ldl":
@@ -63,10 +63,6 @@ def factor_diagonal(plan: Plan, pivot: Pivot, band: MatrixBand) -> Diagonal:
     return Diagonal(size, packed, mixing, band.unit, plan.tol_for(band), log_determinant, math.sqrt(norm), notes, work)
 
 
-def _symmetric(backend: Backend, tile: Array) -> Array:
-    return backend.xp.tril(tile) + backend.xp.tril(tile, -1).T
-
-
 def _subtract_compensated(plan: Plan, update: Update, tile: Array, accuracy: Accuracy, phase: Phase) -> Array:
     """Subtract the update D, and return the row sums of |D − D̄| for the diagonal, where D̄ is D compressed.
 
@@ -76,7 +72,7 @@ def _subtract_compensated(plan: Plan, update: Update, tile: Array, accuracy: Acc
     negated = backend.xp.zeros(tile.shape)
     update.subtract_from_diagonal(negated, phase)
     tile += negated
-    negated = _symmetric(backend, negated)
+    negated = mirrored(negated)
     ((u, v),) = compress_dense(backend, [negated], accuracy, (plan.seed, len(tile)), guess=len(tile) // 8)
     phase.flops += 6 * len(u) * tile.size
     negated -= u.T @ v

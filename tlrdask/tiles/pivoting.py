@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from tlrdask.backends import Array, Backend
-from tlrdask.tiles.band import MatrixBand
+from tlrdask.tiles.band import MatrixBand, mirrored
 from tlrdask.tiles.plan import Plan
 from tlrdask.tiles.shard import Row, Shard
 from tlrdask.tiles.work import Phase
@@ -27,7 +27,7 @@ def with_bands(plan: Plan, shard: Shard, bands: Sequence[MatrixBand]) -> Shard:
     for band in bands:
         row = shard.rows[band.index]
         lower = backend.unpack(band.diagonal, plan.layout.size(band.index)) / (band.norm or 1.0)
-        remainder = (lower + backend.xp.tril(lower, -1).T).astype(np.float32)
+        remainder = mirrored(lower).astype(np.float32)
         for position in range(len(shard.order)):
             remainder = _without(remainder, *row.strip.tile(position), band)
         rows[band.index] = replace(row, band=band, remainder=remainder)
@@ -44,13 +44,10 @@ def _without(remainder: Array, u: Array, v: Array, band: MatrixBand) -> Array:
     return updated
 
 
-def downdated(row: Row, backend: Backend, phase: Phase) -> Row:
+def downdated(row: Row, phase: Phase) -> Row:
     """The row, with its newest tile's update taken from its diagonal."""
     assert row.band is not None and row.remainder is not None
-    newest = [
-        (part.u[len(part) - part.counts[-1] :], part.v[len(part) - part.counts[-1] :]) for part in row.strip.parts
-    ]
-    u, v = (backend.xp.concatenate(side) for side in zip(*newest, strict=True))
+    u, v = row.strip.tile(len(row.strip.ranks) - 1)
     phase.flops += 2 * len(u) * row.remainder.size
     return replace(row, remainder=_without(row.remainder, u, v, row.band))
 

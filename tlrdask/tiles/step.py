@@ -222,7 +222,7 @@ class Step:
                 rows = self._store(terms, diagonal)
         if self._plan.pivot:
             with self.work.phase("pivot") as phase:
-                rows = {i: pivoting.downdated(row, self._backend, phase) for i, row in rows.items()}
+                rows = {i: pivoting.downdated(row, phase) for i, row in rows.items()}
         order, signs = np.append(shard.order, self._pivot.index), (*shard.signs, diagonal.signs)
         return Shard(rows, order, signs, self._pivot.lineage_after(shard.lineage, diagonal)), sweep
 
