@@ -1,6 +1,6 @@
 """How often the CUDA back end launches, waits and copies, as the stand-in counts it."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 
 import dask
 import numpy as np
@@ -23,15 +23,21 @@ def cuda():
 
 def factorization(tiles):
     """The counts of building and of factoring, those of each column's step, and the results."""
-    columns, finish = {}, Run.finish
+    columns = defaultdict(Counter)
 
-    def counted(self, sweep, inputs, *rest):
-        with DEVICE.counting() as columns[inputs[2].index]:
-            return finish(self, sweep, inputs, *rest)
+    def counted(task, inputs_at):
+        def run(*arguments):
+            with DEVICE.counting() as found:
+                result = task(*arguments)
+            columns[arguments[inputs_at][2].index].update(found)
+            return result
+
+        return run
 
     settings = {"scheduler": "sync", "tlrdask.shards": 1, "tlrdask.lookahead": False, "tlrdask.fuse": True}
     with standin.installed(), dask.config.set(settings), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Run, "finish", counted)
+        patch.setattr(Run, "stage", counted(Run.stage, 3))
+        patch.setattr(Run, "finish", counted(Run.finish, 2))
         points = tlr.problems.grid(tiles * 2, 16)
         with DEVICE.counting() as building:
             A = tlr.from_kernel(tlr.kernels.Exponential(0.5), points, tol=1e-7, tile_size=32, device="cuda").persist()
