@@ -18,7 +18,10 @@ Device: TypeAlias = Literal["cpu", "cuda"]
 
 
 class Cores(Protocol):
-    """A block-diagonal matrix C with ragged blocks. Operands may be column slices and of either precision."""
+    """A block-diagonal matrix C with ragged blocks. Operands may be column slices.
+
+    They have its precision, except that one operand of a float32 C may be float64.
+    """
 
     @property
     def nbytes(self) -> int: ...
@@ -41,6 +44,12 @@ class Backend(Protocol):
 
     def free_bytes(self) -> int | None:
         """Device memory that can still be allocated; None on the host, where Dask's own limit applies."""
+
+    def empty(self, shape: tuple[int, int], dtype: np.dtype) -> Array:
+        """A stack in the memory that products read fastest."""
+
+    def inner(self, left: Array, right: Array) -> Array:
+        """left rightᵀ, in left's precision."""
 
     def cores(self, left: Array, left_counts: np.ndarray, right: Array, right_counts: np.ndarray) -> Cores:
         """Block j is left_j right_jᵀ, where the counts cut both stacks (of one dtype) into as many runs of rows."""

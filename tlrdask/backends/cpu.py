@@ -22,21 +22,10 @@ class BlockDiagonal:
         return self.blocks.nbytes
 
     def add_product(self, out: np.ndarray, x: np.ndarray) -> None:
-        self._add(self.row_counts, self.column_counts, False, x, out)
+        ragged.add_block_product(self.blocks, self.row_counts, self.column_counts, False, x, out)
 
     def add_transposed_product(self, out: np.ndarray, x: np.ndarray) -> None:
-        self._add(self.column_counts, self.row_counts, True, x, out)
-
-    def _add(
-        self, out_counts: np.ndarray, x_counts: np.ndarray, transposed: bool, x: np.ndarray, out: np.ndarray
-    ) -> None:
-        dtype = self.blocks.dtype
-        if x.dtype != dtype:
-            x = x.astype(dtype, order="C")
-        target = out if out.dtype == dtype else np.zeros(out.shape, dtype)
-        ragged.add_block_product(self.blocks, out_counts, x_counts, transposed, x, target)
-        if target is not out:
-            out += target
+        ragged.add_block_product(self.blocks, self.column_counts, self.row_counts, True, x, out)
 
 
 class CpuBackend:
@@ -51,6 +40,14 @@ class CpuBackend:
 
     def free_bytes(self) -> None:
         return None
+
+    def empty(self, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+        return np.ndarray(shape, dtype, ragged.aligned_bytes(shape[0] * shape[1] * dtype.itemsize))
+
+    def inner(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        counts, aligned = np.array([[len(left)], [len(right)]], np.int64), self.empty(right.shape, left.dtype)
+        aligned[...] = right
+        return ragged.cores(left, counts[0], aligned, counts[1]).reshape(len(left), len(right))
 
     def cores(
         self, left: np.ndarray, left_counts: np.ndarray, right: np.ndarray, right_counts: np.ndarray

@@ -72,7 +72,7 @@ class Update:
             start, stop = stop, stop + len(basis)
             for p, left in enumerate(self._parts(row)):
                 if stop > start and ((p, 0) in links or (p, 1) in links):
-                    x = left.u @ basis.astype(left.u.dtype, copy=False).T
+                    x = self._backend.inner(left.u, basis)
                     phase.flops += 2 * x.size * basis.shape[1]
                     for q in (0, 1):
                         if (p, q) in links:

@@ -139,10 +139,9 @@ class _Sketch:
             chunks, count = ([known], len(known[0])) if known else ([], 0)
             while count < samples:
                 size = 16 if count < 32 else 32 if count < 128 else 64
-                # Drawn in float32, so that both precisions see the same numbers.
-                single = backend.asarray(np.random.default_rng((*key, count)).standard_normal((size, m), np.float32))
-                omega = single.astype(np.float64)
-                chunks.append([omega, *(p.u @ (omega if p.u.dtype == omega.dtype else single).T for p in strip.parts)])
+                # In float32, so that both precisions see the same numbers.
+                omega = backend.asarray(np.random.default_rng((*key, count)).standard_normal((size, m), np.float32))
+                chunks.append([omega, *(backend.inner(part.u, omega) for part in strip.parts)])
                 count += size
             if len(chunks) > 1:
                 pieces = zip(*chunks, strict=True)

@@ -56,7 +56,7 @@ class Sweep(Payload):
     batch: tuple[int, ...] = ()
     unconverged: dict[int, Progress] = field(default_factory=dict)
     samples: dict[int, list[Array]] = field(default_factory=dict)
-    """Samples of A_ik, then of the parts of the update, until `reduce` leaves their difference."""
+    """A part for each precision, until `reduce` leaves their sum."""
     converged: dict[int, Progress] = field(default_factory=dict)
     compressed: dict[int, tuple[Array, Array]] = field(default_factory=dict)
     rounds: tuple[tuple[int, int, int], ...] = ()
@@ -75,6 +75,8 @@ class Step:
         self._accuracy = plan.accuracy(band)
         double = pivot.row.oversized or any(shard.rows[i].oversized for i in rows)
         self._update = Update(self._backend, pivot, double)
+        # The matrix's tails were sized for its own tolerance.
+        self._matrix_in_single = plan.mixed and plan.tol_for(band) >= band.tol
         self.work = Work()
 
     def resume(self, sweep: Sweep | None) -> Sweep:
@@ -91,11 +93,14 @@ class Step:
             return self._band.strip, i - k - 1, False
         return own.strip, k - i - 1, True
 
-    def _matrix_tile(self, i: int) -> tuple[Array, Array]:
-        """A_ik as uᵀ v with u on row i."""
+    def _matrix_tile(self, i: int) -> list[tuple[Array, Array]]:
+        """A_ik as a sum of uᵀ v with u on row i: its head, and its tail where float32 products are accurate enough."""
         strip, position, as_stored = self._locate(i)
-        u, v = strip.tile(position)
-        return (u, v) if as_stored else (v, u)
+        parts = strip.tile_parts(position) if self._matrix_in_single else [strip.tile(position)]
+        if self._matrix_in_single:
+            # Summed from the smallest term up, the tail leaves far less rounding noise for ARA to mistake for rank.
+            parts[1] = parts[1][0][::-1].copy(), parts[1][1][::-1].copy()
+        return [(u, v) if as_stored else (v, u) for u, v in parts if len(u)]
 
     @functools.cached_property
     def _guesses(self) -> dict[int, int]:
@@ -118,7 +123,7 @@ class Step:
         return Candidate(i, rank, held + 8 * samples * (4 * m + terms), 2.0 * samples * terms * m)
 
     def sample(self, sweep: Sweep) -> Sweep:
-        """Ω A_ikᵀ and the parts of Ω (U_iᵀ C U_k)ᵀ, each (samples, tile size), for every tile of the batch."""
+        """The parts of Ω Sᵀ, each (samples, tile size), for every tile of the batch."""
         if not sweep.batch or sweep.samples:
             return sweep
         unconverged, samples = dict(sweep.unconverged), {}
@@ -132,17 +137,27 @@ class Step:
             most = max(draw.stop for draw in draws.values())
             omega, *sketch = self._pivot.sketch(self._plan.seed, most, self._update.double)
             for i, draw in draws.items():
-                u, v = self._matrix_tile(i)
                 row, links = self._shard.rows[i].strip, unconverged[i].links
                 update = self._update.sample(row, links, [part[:, draw] for part in sketch], phase)
-                samples[i] = [(omega[draw] @ v.T) @ u, *update]
-                phase.flops += 4 * u.size * (draw.stop - draw.start)
+                own = [self._backend.inner(v, omega[draw]).T @ u for u, v in self._matrix_tile(i)]
+                samples[i] = self._differences(own, update, draw.stop - draw.start)
+                phase.flops += 4 * self._guesses[i] * omega[draw].size
         return replace(sweep, unconverged=unconverged, samples=samples)
 
     def reduce(self, sweep: Sweep) -> Sweep:
         """Ω Sᵀ, in float64."""
         with self.work.phase("reduce"):
-            return replace(sweep, samples={i: [_difference(*parts)] for i, parts in sweep.samples.items()})
+            return replace(sweep, samples={i: [_total(parts)] for i, parts in sweep.samples.items()})
+
+    def _differences(self, own: Sequence[Array], update: Sequence[Array], vectors: int) -> list[Array]:
+        """Products with A_ik less those with its update, as one part for each precision. It overwrites them."""
+        parts = {part.dtype: part for part in own}
+        for part in update:
+            if part.dtype in parts:
+                parts[part.dtype] -= part
+            else:
+                parts[part.dtype] = -part
+        return list(parts.values()) or [self._backend.xp.zeros((vectors, self._plan.layout.tile_size))]
 
     def orthogonalize(self, sweep: Sweep) -> Sweep:
         """Extend each basis Q by its new samples. A tile has converged when enough of them were already in its span."""
@@ -196,12 +211,11 @@ class Step:
                 update, stop = self._update.project(tiles, phase), 0
                 for i, (_, _, basis) in zip(group, tiles, strict=True):
                     start, stop = stop, stop + len(basis)
-                    u, v = self._matrix_tile(i)
-                    projection = (basis @ u.T) @ v
-                    for part in update:
-                        projection -= part[start:stop]
-                    projections.append(projection)
-                    phase.flops += 4 * u.size * len(basis)
+                    own = [self._backend.inner(u, basis).T @ v for u, v in self._matrix_tile(i)]
+                    projections.append(
+                        _total(self._differences(own, [part[start:stop] for part in update], len(basis)))
+                    )
+                    phase.flops += 4 * self._guesses[i] * basis.size
         with self.work.phase("recompress") as phase:
             compressed = self._backend.truncate(bases, projections, self._accuracy.cutoffs)
             phase.flops = sum(3 * basis.size * len(basis) for basis in bases)
@@ -238,13 +252,8 @@ class Step:
         return rows
 
 
-def _difference(first: Array, *others: Array) -> Array:
-    if not others:
-        return first
-    total = first - others[0]
-    for other in others[1:]:
-        total -= other
-    return total
+def _total(parts: Sequence[Array]) -> Array:
+    return parts[0] + parts[1] if len(parts) > 1 else parts[0].astype(np.float64, copy=False)
 
 
 def _groups(rows: Sequence[int], sizes: Sequence[int]) -> Iterator[list[int]]:

@@ -62,7 +62,7 @@ class Terms(Payload):
         else:
             if room is None or not _claim(room, start, stop):
                 shape = (stop + stop // 2 + 2 * len(u), u.shape[1])
-                room = _Room(backend.xp.empty(shape, self.u.dtype), backend.xp.empty(shape, self.u.dtype), stop)
+                room = _Room(backend.empty(shape, self.u.dtype), backend.empty(shape, self.u.dtype), stop)
                 room.u[:start], room.v[:start] = self.u, self.v
             room.u[start:stop], room.v[start:stop] = u, v
             grown = Terms(room.u[:stop], room.v[:stop], counts)
@@ -70,7 +70,11 @@ class Terms(Payload):
         return grown
 
     def trimmed(self) -> Terms:
-        return self if self._room is None else Terms(self.u.copy(), self.v.copy(), self.counts)
+        if self._room is None:
+            return self
+        u, v = (backend_of(self.u).empty(self.u.shape, self.u.dtype) for _ in range(2))
+        u[...], v[...] = self.u, self.v
+        return Terms(u, v, self.counts)
 
     def astype(self, dtype: type) -> Terms:
         return self if self.u.dtype == dtype else Terms(self.u.astype(dtype), self.v.astype(dtype), self.counts)

@@ -29,6 +29,12 @@ class CudaBackend:
     def to_host(self, array: Array) -> np.ndarray:
         return self.xp.asnumpy(array)
 
+    def empty(self, shape: tuple[int, int], dtype: np.dtype) -> Array:
+        return self.xp.empty(shape, dtype)
+
+    def inner(self, left: Array, right: Array) -> Array:
+        return left @ right.astype(left.dtype, copy=False).T
+
     def cholesky(self, matrix: Array) -> Array | None:
         try:
             # Otherwise CuPy ignores cuSOLVER's status, and returns numbers that may well be finite.
