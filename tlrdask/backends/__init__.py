@@ -16,6 +16,9 @@ Array: TypeAlias = Any
 
 Device: TypeAlias = Literal["cpu", "cuda"]
 
+NEGLIGIBLE = np.float32(2.0**-36)
+"""Added and taken away, it rounds entries far below any tolerance to zero: their products would be slow denormals."""
+
 
 class Cores(Protocol):
     """A block-diagonal matrix C with ragged blocks. Operands may be column slices.
@@ -50,6 +53,12 @@ class Backend(Protocol):
 
     def inner(self, left: Array, right: Array) -> Array:
         """left rightᵀ, in left's precision."""
+
+    def squared_norms(self, stacks: Sequence[Array]) -> np.ndarray:
+        """Of all the rows of one or more float64 stacks."""
+
+    def split(self, stacks: Sequence[Array], in_head: np.ndarray) -> tuple[Array, Array]:
+        """The marked rows of one or more float64 stacks, and the others in float32, without `NEGLIGIBLE` entries."""
 
     def cores(self, left: Array, left_counts: np.ndarray, right: Array, right_counts: np.ndarray) -> Cores:
         """Block j is left_j right_jᵀ, where the counts cut both stacks (of one dtype) into as many runs of rows."""

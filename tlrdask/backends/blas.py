@@ -11,7 +11,7 @@ from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
 _ROUTINES = {
-    "cython_blas": ["sgemm", "dgemm", "dsyrk", "dtrmm", "dtrsm", "dtpmv", "dspmv"],
+    "cython_blas": ["sgemm", "dgemm", "sgemv", "dsyrk", "dtrmm", "dtrsm", "dtpmv", "dspmv"],
     "cython_lapack": ["dpotrf", "dpstrf", "dtrtri", "dsyev"],
 }
 for _module, _names in _ROUTINES.items():

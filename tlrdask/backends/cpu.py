@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tlrdask.backends import Array, Device, dense, ragged, to_host, triangles
+from tlrdask.backends import Array, Device, dense, precision, ragged, to_host, triangles
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +48,17 @@ class CpuBackend:
         counts, aligned = np.array([[len(left)], [len(right)]], np.int64), self.empty(right.shape, left.dtype)
         aligned[...] = right
         return ragged.cores(left, counts[0], aligned, counts[1]).reshape(len(left), len(right))
+
+    def squared_norms(self, stacks: Sequence[np.ndarray]) -> np.ndarray:
+        return np.concatenate([precision.squared_norms(stack) for stack in stacks])
+
+    def split(self, stacks: Sequence[np.ndarray], in_head: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        large, m = int(in_head.sum()), stacks[0].shape[1]
+        head, tail = np.empty((large, m)), np.empty((len(in_head) - large, m), np.float32)
+        filled = 0, 0
+        for stack in stacks:
+            filled = precision.deal(stack, in_head, head, tail, *filled)
+        return head, tail
 
     def cores(
         self, left: np.ndarray, left_counts: np.ndarray, right: np.ndarray, right_counts: np.ndarray

@@ -153,23 +153,25 @@ def truncate(basis: Any, projection: Any, cutoffs: Any) -> Any:
 def skeleton(basis: Any) -> Any:
     """As many coordinates as the basis has vectors, from which those interpolate well: column-pivoted Gram-Schmidt."""
     rank, m = basis.shape
-    chosen, left, directions = np.empty(rank, np.int64), np.zeros(m), np.empty((rank, m))
+    # Choosing needs few digits, and each step reads the whole basis.
+    single = basis.astype(np.float32)
+    chosen, left, shadow = np.empty(rank, np.int64), np.zeros(m, np.float32), np.empty(m, np.float32)
+    directions, weights = np.empty((rank, rank), np.float32), np.empty(rank, np.float32)
     for i in range(rank):
         for t in range(m):
-            left[t] += basis[i, t] ** 2
+            left[t] += single[i, t] ** 2
     for step in range(rank):
-        best = 0
+        best, largest = 0, left[0]
         for t in range(m):
-            best = t if left[t] > left[best] else best
-        chosen[step], direction = best, at(directions, step * m)
+            if left[t] > largest:
+                best, largest = t, left[t]
+        chosen[step], direction = best, at(directions, step * rank)
+        for i in range(rank):
+            direction[i] = single[i, best] / np.sqrt(largest)
+        fortran("gemv", (TRANSPOSE, rank, step, 1.0, directions, rank, direction, 1, 0.0, weights, 1))
+        fortran("gemv", (NO, rank, step, -1.0, directions, rank, weights, 1, 1.0, direction, 1))
+        fortran("gemv", (NO, m, rank, 1.0, single, m, direction, 1, 0.0, shadow, 1))
         for t in range(m):
-            direction[t] = 0.0
-        for i in range(rank + step):
-            source = at(basis, i * m) if i < rank else at(directions, (i - rank) * m)
-            weight = (source[best] if i < rank else -source[best]) / np.sqrt(left[best])
-            for t in range(m):
-                direction[t] += weight * source[t]
-        for t in range(m):
-            left[t] -= direction[t] ** 2
+            left[t] -= shadow[t] ** 2
         left[best] = -1.0
     return chosen

@@ -16,7 +16,7 @@ _LOG2_E = 1 / math.log(2)
 # ln 2 in two pieces, the first short enough that its multiples are exact.
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2.0**52
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(14))
 _UNDERFLOW = 700.0
 
 
@@ -38,9 +38,13 @@ def _decay(x: float) -> float:
     rounded = _ROUNDER - x * _LOG2_E
     k = rounded - _ROUNDER
     r = (-x - k * _LN2_HIGH) - k * _LN2_LOW
-    total = 0.0
-    for i in range(len(_TAYLOR)):
-        total = total * r + _TAYLOR[i]
+    # Estrin's scheme: Horner's one long chain would leave the multipliers waiting.
+    c, r2 = _TAYLOR, r * r
+    r4 = r2 * r2
+    low = (c[2] + c[3] * r) + r2 * (c[4] + c[5] * r)
+    middle = (c[6] + c[7] * r) + r2 * (c[8] + c[9] * r)
+    high = (c[10] + c[11] * r) + r2 * (c[12] + c[13] * r)
+    total = 1 + (r + r2 * (low + r4 * (middle + r4 * high)))
     return total * _power_of_two(rounded) if x < _UNDERFLOW else 0.0
 
 

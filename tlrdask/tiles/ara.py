@@ -22,9 +22,10 @@ def compress_dense(
     unconverged, count = list(range(len(tiles))), guess + _SPARE_SAMPLES + 2
     while unconverged:
         omega = backend.asarray(rng.standard_normal((count, m)))
+        samples = [backend.xp.ascontiguousarray(backend.inner(tiles[t], omega).T) for t in unconverged]
         known = [bases[t] for t in unconverged]
         cutoffs = accuracy.residuals[[len(basis) for basis in known]]
-        grown, spares = backend.extend(known, [omega @ tiles[t].T for t in unconverged], cutoffs)
+        grown, spares = backend.extend(known, samples, cutoffs)
         for t, basis in zip(unconverged, grown, strict=True):
             bases[t] = basis
         unconverged = [

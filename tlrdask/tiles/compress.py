@@ -13,7 +13,7 @@ from tlrdask.tiles.ara import compress_dense
 from tlrdask.tiles.band import MatrixBand, padded
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.sources import Source, check_symmetric
-from tlrdask.tiles.strip import Strip, stack, term_weights
+from tlrdask.tiles.strip import Strip, Unsplit
 from tlrdask.tiles.work import Work
 
 Tile = tuple[Array, Array]
@@ -87,10 +87,10 @@ def assemble(recipe: Recipe, index: int, packed: Array, norm: float, tiles: Sequ
     backend = recipe.backend
     strip = Strip.empty(backend, recipe.layout.tile_size)
     if tiles:
-        terms = stack(backend, tiles)
-        weights = term_weights(backend, terms)
-        norm = max(norm, float(weights.max(initial=0.0)))
-        strip = Strip.split(terms, weights, recipe.accuracy(norm).tail_limit())
+        u, v = zip(*tiles, strict=True)
+        terms = Unsplit(u, v, np.array([len(side) for side in u], np.int64))
+        norm = max(norm, float(terms.weights.max(initial=0.0)))
+        strip = terms.split(recipe.accuracy(norm).tail_limit())
     return MatrixBand(index, packed, strip, recipe.unit, recipe.tolerance, norm, work)
 
 

@@ -15,7 +15,7 @@ from tlrdask.tiles.band import Diagonal, MatrixBand, Mixing, mirrored
 from tlrdask.tiles.plan import Plan
 from tlrdask.tiles.schur import Update
 from tlrdask.tiles.shard import Pivot
-from tlrdask.tiles.strip import term_weights
+from tlrdask.tiles.strip import Unsplit
 from tlrdask.tiles.work import Phase, Work
 
 # Growth is large when it is above this and its rounding errors exceed the tolerance.
@@ -101,7 +101,8 @@ def _repaired(plan: Plan, pivot: Pivot, band: MatrixBand, tile: Array) -> tuple[
 
 def _growth(plan: Plan, pivot: Pivot, band: MatrixBand) -> float:
     """How much larger than the matrix's own tiles the update of this row is."""
-    largest = float(term_weights(plan.backend, pivot.row.strip.head).max(initial=0.0)) ** 2
+    head = pivot.row.strip.head
+    largest = float(Unsplit([head.u], [head.v], head.counts).weights.max(initial=0.0)) ** 2
     # A column of zeros has no size of its own to compare with.
     growth = largest / band.norm if band.norm else 1.0
     rounding = EPSILON * largest * band.unit

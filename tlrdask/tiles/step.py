@@ -23,7 +23,7 @@ from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.plan import Plan
 from tlrdask.tiles.schur import Links, Update
 from tlrdask.tiles.shard import Pivot, Row, Shard
-from tlrdask.tiles.strip import Strip, Terms, stack, term_weights
+from tlrdask.tiles.strip import Strip, Unsplit
 from tlrdask.tiles.work import Work
 
 _OVERSAMPLING = SPARE_SAMPLES + 2
@@ -226,11 +226,12 @@ class Step:
         sweep, shard, rows = self.project(sweep), self._shard, {}
         if self._rows:
             with self.work.phase("trsm") as phase:
-                terms = stack(self._backend, [sweep.compressed[i] for i in self._rows])
-                v = diagonal.apply(terms.v, inverse=True) if len(terms) else terms.v
+                u, sides = zip(*(sweep.compressed[i] for i in self._rows), strict=True)
+                v = self._backend.xp.concatenate(sides)
+                v = diagonal.apply(v, inverse=True) if len(v) else v
                 if diagonal.signs is not None:
                     v *= padded(self._backend.asarray(diagonal.signs[None].astype(np.float64)), v.shape[1])
-                terms = Terms(terms.u, v, terms.counts)
+                terms = Unsplit(u, [v], np.array([len(side) for side in u], np.int64))
                 phase.flops = v.size * diagonal.size
             with self.work.phase("store"):
                 rows = self._store(terms, diagonal)
@@ -240,10 +241,9 @@ class Step:
         order, signs = np.append(shard.order, self._pivot.index), (*shard.signs, diagonal.signs)
         return Shard(rows, order, signs, self._pivot.lineage_after(shard.lineage, diagonal)), sweep
 
-    def _store(self, terms: Terms, diagonal: Diagonal) -> dict[int, Row]:
-        weights = term_weights(self._backend, terms)
-        column = Strip.split(terms, weights, self._accuracy.tail_limit(diagonal.norm))
-        oversized = set(np.repeat(self._rows, terms.counts)[weights > _OVERSIZE * diagonal.norm].tolist())
+    def _store(self, terms: Unsplit, diagonal: Diagonal) -> dict[int, Row]:
+        column = terms.split(self._accuracy.tail_limit(diagonal.norm))
+        oversized = set(np.repeat(self._rows, terms.counts)[terms.weights > _OVERSIZE * diagonal.norm].tolist())
         rows = {}
         for position, i in enumerate(self._rows):
             row = self._shard.rows[i]

@@ -17,8 +17,6 @@ from tlrdask.backends import Array, Backend, backend_of
 from tlrdask.tiles.payload import Payload
 
 _claims = threading.Lock()
-# Added and taken away, it rounds entries far below any tolerance to zero: their products would be slow denormals.
-_NEGLIGIBLE = 2.0**-36
 
 
 @dataclass(slots=True)
@@ -99,24 +97,6 @@ class Strip(Payload):
         counts = np.zeros(tiles, np.int64)
         return cls(Terms(head, head, counts), Terms(tail, tail, counts))
 
-    @classmethod
-    def split(cls, terms: Terms, weights: np.ndarray, tail_limit: float) -> Strip:
-        """Store each float64 term by its weight, the product of the norms of its u and v."""
-        backend = backend_of(terms.u)
-        tiles = len(terms.counts)
-        owners = np.repeat(np.arange(tiles), terms.counts)
-        parts = []
-        for chosen, dtype in ((weights >= tail_limit, np.float64), (weights < tail_limit, np.float32)):
-            rows = np.flatnonzero(chosen)
-            u, v = terms.u, terms.v
-            if dtype is np.float32:
-                u, v = (_single(stack) for stack in (u, v))
-            if len(rows) < len(terms):
-                on_device = backend.asarray(rows)
-                u, v = u[on_device], v[on_device]
-            parts.append(Terms(u, v, np.bincount(owners[rows], minlength=tiles).astype(np.int64)))
-        return cls(*parts)
-
     @property
     def parts(self) -> tuple[Terms, Terms]:
         return self.head, self.tail
@@ -154,22 +134,22 @@ class Strip(Payload):
         return Strip(self.head, self.tail.astype(np.float64))
 
 
-def _single(stack: Array) -> Array:
-    with np.errstate(over="ignore"):  # Only rows of the head can overflow, and the caller drops those.
-        single = stack.astype(np.float32)
-    single += np.float32(_NEGLIGIBLE)
-    single -= np.float32(_NEGLIGIBLE)
-    return single
+@dataclass(frozen=True, eq=False)
+class Unsplit:
+    """The float64 terms of one or more tiles, before they are stored. Each side may come in any number of stacks."""
 
+    u: Sequence[Array]
+    v: Sequence[Array]
+    counts: np.ndarray
 
-def stack(backend: Backend, tiles: Sequence[tuple[Array, Array]]) -> Terms:
-    """The float64 tiles (u, v), of which there is at least one, as one run of terms."""
-    u, v = (backend.xp.concatenate(side) for side in zip(*tiles, strict=True))
-    return Terms(u, v, np.array([len(tile[0]) for tile in tiles], np.int64))
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        """For each term, the product of the norms of its u and v."""
+        backend = backend_of(self.u[0])
+        return np.sqrt(backend.squared_norms(self.u) * backend.squared_norms(self.v))
 
-
-def term_weights(backend: Backend, terms: Terms) -> np.ndarray:
-    if not len(terms):
-        return np.zeros(0)
-    u, v = (backend.xp.einsum("ij,ij->i", side, side) for side in (terms.u, terms.v))
-    return np.sqrt(backend.to_host(u * v))
+    def split(self, tail_limit: float) -> Strip:
+        backend, tiles, in_head = backend_of(self.u[0]), len(self.counts), self.weights >= tail_limit
+        heads = np.bincount(np.repeat(np.arange(tiles), self.counts)[in_head], minlength=tiles).astype(np.int64)
+        (head_u, tail_u), (head_v, tail_v) = backend.split(self.u, in_head), backend.split(self.v, in_head)
+        return Strip(Terms(head_u, head_v, heads), Terms(tail_u, tail_v, self.counts - heads))

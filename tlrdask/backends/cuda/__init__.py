@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from tlrdask.backends import Array, Device
+from tlrdask.backends import NEGLIGIBLE, Array, Device
 from tlrdask.backends.cuda import gram, ragged, runtime
 
 
@@ -34,6 +35,21 @@ class CudaBackend:
 
     def inner(self, left: Array, right: Array) -> Array:
         return left @ right.astype(left.dtype, copy=False).T
+
+    def squared_norms(self, stacks: Sequence[Array]) -> np.ndarray:
+        rows = self._joined(stacks)
+        return self.to_host(self.xp.einsum("ij,ij->i", rows, rows)) if len(rows) else np.zeros(0)
+
+    def split(self, stacks: Sequence[Array], in_head: np.ndarray) -> tuple[Array, Array]:
+        rows = self._joined(stacks)
+        head, tail = (rows[self.asarray(np.flatnonzero(chosen))] for chosen in (in_head, ~in_head))
+        tail = tail.astype(np.float32)
+        tail += NEGLIGIBLE
+        tail -= NEGLIGIBLE
+        return head, tail
+
+    def _joined(self, stacks: Sequence[Array]) -> Array:
+        return stacks[0] if len(stacks) == 1 else self.xp.concatenate(stacks)
 
     def cholesky(self, matrix: Array) -> Array | None:
         try:
