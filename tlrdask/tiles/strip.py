@@ -145,8 +145,9 @@ class Unsplit:
     @functools.cached_property
     def weights(self) -> np.ndarray:
         """For each term, the product of the norms of its u and v."""
-        backend = backend_of(self.u[0])
-        return np.sqrt(backend.squared_norms(self.u) * backend.squared_norms(self.v))
+        # In one call, because each makes the host wait for a GPU.
+        of_u, of_v = backend_of(self.u[0]).squared_norms([*self.u, *self.v]).reshape(2, -1)
+        return np.sqrt(of_u * of_v)
 
     def split(self, tail_limit: float) -> Strip:
         backend, tiles, in_head = backend_of(self.u[0]), len(self.counts), self.weights >= tail_limit
