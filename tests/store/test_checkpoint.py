@@ -86,7 +86,7 @@ def test_resuming_gives_the_undisturbed_factor(kind, first, second, tmp_path):
 
 @pytest.mark.parametrize("kind", ["cholesky", "pivoted"])
 def test_epochs_of_several_columns(kind, tmp_path, monkeypatch):
-    A, diagonal, alive, most = examples.matrix(kind, 103, 4), Run.diagonal, weakref.WeakSet(), []
+    A, diagonal, alive, most = examples.matrix(kind, 103, 2), Run.diagonal, weakref.WeakSet(), []
     finish = Run.finish
 
     def counting(run, *arguments):

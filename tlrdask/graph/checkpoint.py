@@ -23,7 +23,8 @@ from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.plan import Plan
 from tlrdask.tiles.shard import Pivot, Shard
 
-_EPOCHS = 16
+# A killed run loses the epoch that it was in. Each one costs a few files and a wait for the disk.
+_EPOCHS = 32
 # The last part of a key, which tells the tasks of the stage "checkpoint" apart.
 _SHARD, _LEAD, _FINISHED, _COMMIT, _LAST_ROW = range(5)
 
