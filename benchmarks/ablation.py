@@ -28,7 +28,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n", type=int, default=16384)
     parser.add_argument("--tol", type=float, default=1e-6)
-    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=5, help="runs of each setting, of which the fastest counts")
     parser.add_argument("--json")
     options = parser.parse_args()
     common.warm_up()
@@ -49,9 +49,9 @@ def main() -> None:
         }
     with common.worker_processes(2):
         A = common.finished(lazy)
-        for name in ON_WORKERS:
-            config = _BASELINE | SETTINGS[name]
-            rows[name]["workers s"] = common.factor_run(A, lambda A: tlr.cholesky(A).nbytes, 1, **config)[1]
+        for name in ON_WORKERS * options.repeats:
+            seconds = common.factor_run(A, lambda A: tlr.cholesky(A).nbytes, 1, **_BASELINE | SETTINGS[name])[1]
+            rows[name]["workers s"] = min(seconds, rows[name].get("workers s", seconds))
     columns = ["setting", "threads s", "workers s", "batches", "error", "L GiB"]
     common.print_table(f"{options.n} points in a ball, tol {options.tol:g}", list(rows.values()), columns)
     common.write_json(options.json, rows)

@@ -103,24 +103,37 @@ def _distance(x: np.ndarray, y: np.ndarray) -> float:
     return float(np.linalg.norm(x - y))
 
 
-def checkpoints(side: int, workers: int, repeats: int, folder: Path) -> list[Row]:
-    path, plain, written = folder / "checkpoint", [], []
+def _kill_and_resume(side: int, workers: int, path: Path) -> Row:
+    """The undisturbed run and the resumed one are each the first on their cluster."""
     with _trial(workers, side) as trial:
-        for _ in range(repeats):
-            seconds, expected = trial.run()
-            plain.append(seconds)
-            seconds, product = trial.run(path)
-            written.append(seconds)
-            shutil.rmtree(path)
-        full, column = statistics.median(plain), trial.column_at(written[-1] / 2)
-        overhead = _row("checkpointing", statistics.median(written), full, 1.2, _distance(product, expected))
-        processes = trial.processes()
+        plain, expected = trial.run()
+        written, product = trial.run(path)
+        shutil.rmtree(path)
+        column, processes = trial.column_at(written / 2), trial.processes()
         trial.kill_at(column, trial.start(path), processes)
     kept = describe(path)["finished_columns"]
     with _trial(workers, side) as trial:
-        seconds, product = trial.run(path)
-    facts = {"killed_in_column": column, "columns_kept": kept}
-    return [overhead, _row("resuming", seconds, full, 0.7, _distance(product, expected), **facts)]
+        resumed, resumed_product = trial.run(path)
+    shutil.rmtree(path)
+    return {
+        "plain": plain,
+        "checkpointing": (written, _distance(product, expected)),
+        "resuming": (resumed, _distance(resumed_product, expected)),
+        "facts": {"killed_in_column": column, "columns_kept": kept},
+    }
+
+
+def checkpoints(side: int, workers: int, repeats: int, folder: Path) -> list[Row]:
+    runs = [_kill_and_resume(side, workers, folder / "checkpoint") for _ in range(repeats)]
+
+    def median_row(what: str, limit: float) -> Row:
+        ranked = sorted(runs, key=lambda run: run[what][0] / run["plain"])
+        run, difference = ranked[len(ranked) // 2], max(run[what][1] for run in runs)
+        facts = run["facts"] if what == "resuming" else {}
+        worst = ranked[-1][what][0] / ranked[-1]["plain"]
+        return _row(what, run[what][0], run["plain"], limit, difference, worst_ratio=worst, **facts)
+
+    return [median_row("checkpointing", 1.2), median_row("resuming", 0.7)]
 
 
 def killed_worker(side: int, repeats: int) -> Row:
@@ -139,7 +152,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--side", type=int, default=32, help="points along each axis of the grid")
     parser.add_argument("--workers", type=int, default=2, help="workers in the runs with checkpoints")
-    parser.add_argument("--repeats", type=int, default=3, help="undisturbed runs, of which the median counts")
+    parser.add_argument("--repeats", type=int, default=3, help="runs, of which the median counts")
     parser.add_argument("--folder", help="where checkpoints are written; by default, among the temporary files")
     parser.add_argument("--json", metavar="FILE", help="also write the results here")
     arguments = parser.parse_args()

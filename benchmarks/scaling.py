@@ -14,7 +14,7 @@ from benchmarks import common
 from benchmarks.common import GIB, Row, timed
 
 GRIDS = ((128, 128), (256, 128), (256, 256), (512, 256), (512, 512))
-TILE_SIZES = (256, 512, 1024, 2048)
+TILE_SIZES = (128, 256, 512, 1024, 2048)
 _TOL = 1e-6
 
 
