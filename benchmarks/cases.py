@@ -20,6 +20,7 @@ CASES = {
     "E": ((512, 256), 1e-2),
 }
 _CALIBRATIONS = 4
+_LOOSEST_TOL = 1e-2  # at five times this, case E has no Cholesky factor without a shift
 
 
 def _matrix(grid: tuple[int, ...], tol: float, device: str = "cpu") -> tlr.Matrix:
@@ -36,7 +37,9 @@ def in_phases(grid: tuple[int, ...], tol: float, largest_error: float | None, re
         error, used = tlr.backward_error(A, F), tol
         if largest_error is None or (error <= largest_error and (attempt or error > largest_error / 2)):
             break
-        tol = float(f"{0.85 * tol * largest_error / error:.1e}")
+        tol = min(float(f"{0.85 * tol * largest_error / error:.1e}"), _LOOSEST_TOL)
+        if tol == used:
+            break
     if repeats > 1:
         F, again = timed(tlr.cholesky(A).compute, repeats - 1)
         factor = min(factor, again)
