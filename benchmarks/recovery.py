@@ -152,7 +152,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--side", type=int, default=32, help="points along each axis of the grid")
     parser.add_argument("--workers", type=int, default=2, help="workers in the runs with checkpoints")
-    parser.add_argument("--repeats", type=int, default=3, help="runs, of which the median counts")
+    parser.add_argument("--repeats", type=int, default=9, help="runs, of which the median counts")
     parser.add_argument("--folder", help="where checkpoints are written; by default, among the temporary files")
     parser.add_argument("--json", metavar="FILE", help="also write the results here")
     arguments = parser.parse_args()
