@@ -106,13 +106,44 @@ def test_a_failed_one_leaves_nothing(client, shared_cluster, plugin):
     wait_until(lambda: not plugin.jobs)
 
 
+def row_holders(client, F):
+    return {key[1]: workers for key, workers in client.who_has(F).items() if key_split(key) == "tlr-row"}
+
+
 def test_solves_leave_the_factor_where_it_is(client):
     F = tlr.cholesky(matrix()).persist()
     wait(F)
     b = np.ones((640, 3))
     with get_task_stream() as stream:
         np.testing.assert_allclose(F.apply(F.solve(b)).compute(), b, atol=1e-9)
-    holders = [workers for key, workers in client.who_has(F).items() if key_split(key) == "tlr-row"]
+    holders = row_holders(client, F).values()
     assert len(holders) == 8 and len({workers[0] for workers in holders}) == 2
     assert all(len(workers) == 1 for workers in holders)
     assert "tlr" not in {key_split(task["key"]) for task in stream.data}
+
+
+def test_a_solve_waits_for_a_busy_worker_instead_of_copying_its_rows(client, shared_cluster):
+    F = tlr.cholesky(matrix()).persist()
+    wait(F)
+    before = row_holders(client, F)
+    busy, free = shared_cluster.scheduler.workers[before[1][0]], Event("free")
+    free.clear()
+    # So long a backlog that Dask by itself gives this worker nothing more.
+    backlog = [client.submit(free.wait, workers=[busy.address], key=("backlog", i)) for i in range(20)]
+    try:
+        wait_until(lambda: len(busy.processing) == len(backlog))
+        x = client.compute(F.solve(np.ones(640)))
+        wait_until(lambda: x.done() or len(busy.processing) > len(backlog))
+    finally:
+        free.set()
+    np.testing.assert_allclose(exponential(POINTS) @ x.result(), 1, atol=1e-4)
+    assert row_holders(client, F) == before
+
+
+def test_a_solve_runs_where_the_user_says(client):
+    F = tlr.cholesky(matrix()).persist()
+    wait(F)
+    (chosen,) = row_holders(client, F)[1]
+    with get_task_stream() as stream:
+        client.compute(F.solve(np.ones(640)), workers=[chosen]).result()
+    assert {task["worker"] for task in stream.data if key_split(task["key"]) == "tlr-forward"} == {chosen}

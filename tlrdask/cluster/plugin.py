@@ -17,6 +17,7 @@ from distributed.stealing import fast_tasks
 from tlrdask.cluster.job import Job
 from tlrdask.cluster.keys import PREFIXES, Place, parse_key
 from tlrdask.cluster.monitor import Monitor
+from tlrdask.cluster.passes import PASSES, is_ours_to_place, pin_if_ready
 from tlrdask.tiles.batching import Candidate, Policy
 
 if TYPE_CHECKING:
@@ -27,7 +28,6 @@ NAME = "tlrdask"
 TOPIC = "tlrdask"
 
 _PENDING = frozenset({"waiting", "queued", "no-worker", "processing"})
-_PASSES = ("tlr-forward", "tlr-back", "tlr-multiply", "tlr-upper", "tlr-lower")
 _STAYING = (Status.init, Status.running, Status.paused)
 # The share of a worker's memory that the batches of all its threads may take.
 _MEMORY_SHARE = 0.15
@@ -45,7 +45,7 @@ class TlrPlugin(SchedulerPlugin):
         self.monitor = Monitor(scheduler)
         scheduler.handlers.update(tlrdask_rebatch=self.rebatch, tlrdask_pick=self.pick)
         # Stealing would move a whole shard, or a group of bands, to save one task's wait.
-        fast_tasks.update(PREFIXES.values(), _PASSES)
+        fast_tasks.update(PREFIXES.values(), PASSES)
         # The task that registers the plugin belongs to a graph that is here already.
         for task in list(scheduler.tasks.values()):
             if task.state in _PENDING and (place := parse_key(task.key)):
@@ -55,13 +55,19 @@ class TlrPlugin(SchedulerPlugin):
         self.monitor.submitted(client, tasks)
 
     def transition(self, key: Key, start: str, finish: str, *args: Any, **kwargs: Any) -> None:
-        if finish == "no-worker" and parse_key(key):
+        task = self.scheduler.tasks[key]
+        if finish == "waiting":
+            pin_if_ready(task)
+        elif finish == "memory":
+            for waiter in task.waiters or ():
+                pin_if_ready(waiter)
+        elif finish == "no-worker" and (parse_key(key) or is_ours_to_place(task)):
             # Every worker is gone. Dask would offer the task to none of the new ones, loose as its restriction is.
-            self.scheduler.tasks[key].worker_restrictions = None
+            task.worker_restrictions = None
         if (start in _PENDING) == (finish in _PENDING) or not (place := parse_key(key)):
             return
         if finish in _PENDING:
-            self._adopt(self.scheduler.tasks[key], place)
+            self._adopt(task, place)
         elif job := self.jobs.get(place.job):
             job.pending.pop(key, None)
             if not job.pending:
