@@ -14,10 +14,11 @@ from tlrdask import checks
 from tlrdask.construct import from_function
 from tlrdask.matrix import Matrix
 from tlrdask.problems._covariance import grid
+from tlrdask.tiles.payload import Shared
 
 
 @dataclass(frozen=True)
-class FractionalDiffusion:
+class FractionalDiffusion(Shared):
     """(A u)(x) = h³ Σ_y √(κ(x) κ(y)) (u(x) − u(y)) / |x − y|^(3 + 2β), with u = 0 and κ = 1 outside the cube.
 
     x runs over the centres of ``side``³ cells of width h, and y over the same lattice continued through all of space.

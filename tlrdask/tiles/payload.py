@@ -1,4 +1,4 @@
-"""The base of every container that a task returns."""
+"""The bases of what tasks return and share."""
 
 from __future__ import annotations
 
@@ -29,6 +29,13 @@ class Payload:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), tuple(_values(self))
+
+
+class Shared:
+    """An object with cached properties, which one thread may fill while another pickles it for a worker."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__.copy()
 
 
 def _values(container: Any) -> list[Any]:

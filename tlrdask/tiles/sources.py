@@ -13,6 +13,7 @@ import numpy as np
 from tlrdask.backends import Array, Backend, backend_of, on_device
 from tlrdask.kernels import Exponential, Gaussian, Matern, Sum
 from tlrdask.tiles.layout import Layout
+from tlrdask.tiles.payload import Shared
 
 Positions = slice | np.ndarray
 _SCALE_SAMPLE = 512
@@ -20,7 +21,7 @@ SHORT_RANGE = 1e-3
 """A kernel has a short range where most entries within one cluster are below this share of the largest."""
 
 
-class Source(ABC):
+class Source(Shared, ABC):
     layout: Layout
     points: np.ndarray | None
     """In tile order."""
