@@ -23,9 +23,9 @@ from distributed import Client, LocalCluster, wait
 from tornado.websocket import websocket_connect
 
 import tlrdask as tlr
-from tlrdask.cluster.dashboard import UPDATE_MILLISECONDS
-from tlrdask.cluster.dashboard.page import Page
-from tlrdask.cluster.history import History
+from tlrdask.monitor.dashboard import UPDATE_MILLISECONDS
+from tlrdask.monitor.dashboard.page import Page
+from tlrdask.monitor.history import History
 
 
 @contextlib.contextmanager

@@ -28,7 +28,7 @@ from distributed import Client, LocalCluster
 import tlrdask as tlr
 from benchmarks.common import Row, finished, print_table, warm_up, write_json
 from tlrdask.cluster.plugin import TOPIC
-from tlrdask.store.description import describe
+from tlrdask.description import describe
 
 TOL = 1e-6
 _PATIENCE = 3600.0

@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster, Worker, wait
 
 import tlrdask as tlr
 from tlrdask.cluster.keys import parse_key
-from tlrdask.sizing import choose_tile_size
+from tlrdask.collection.sizing import choose_tile_size
 
 # The tasks whose results are the pivot row, the diagonal factor and the matrix's column.
 KINDS = {"pivot": "row", "lead": "row", "diagonal": "diagonal", "compress": "column"}

@@ -113,7 +113,7 @@ def test_bad_input_is_refused_at_once(call, error, message):
 
 
 def test_a_job_too_large_for_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("tlrdask.sizing.MEMORY_LIMIT", 2**30)
+    monkeypatch.setattr("tlrdask.collection.sizing.MEMORY_LIMIT", 2**30)
     with pytest.raises(MemoryError, match=r"1,000,000 rows .* at least .* GiB.* 1.00 GiB"):
         tlr.from_function(KERNEL, 10**6)
 

@@ -10,19 +10,19 @@ import dask.array as da
 import numpy as np
 from dask.tokenize import tokenize
 
-from tlrdask import checks
 from tlrdask.backends import Array, Device, on_device, to_host
-from tlrdask.collection import Header
-from tlrdask.config import Config
+from tlrdask.collection import checks
+from tlrdask.collection.config import Config
+from tlrdask.collection.header import Header
+from tlrdask.collection.sizing import Resources, check_layout, choose_tile_size
+from tlrdask.compress.column import Recipe
+from tlrdask.compress.ordering import kd_order
+from tlrdask.compress.sources import ArraySource, FunctionSource, KernelSource, Source
 from tlrdask.graph import compress
 from tlrdask.graph.layer import Pieces
 from tlrdask.kernels import Kernel
 from tlrdask.matrix import Matrix
-from tlrdask.ordering import kd_order
-from tlrdask.sizing import Resources, check_layout, choose_tile_size
-from tlrdask.tiles.compress import Recipe
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.sources import ArraySource, FunctionSource, KernelSource, Source
 
 
 def from_kernel(

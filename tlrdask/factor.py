@@ -9,13 +9,14 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from tlrdask import checks
 from tlrdask.backends import Array
-from tlrdask.collection import Collection, Held
+from tlrdask.collection import checks
+from tlrdask.collection.base import Collection
+from tlrdask.collection.header import Held
 from tlrdask.graph.layer import consecutive_groups
 from tlrdask.graph.operate import columns_per_chunk
-from tlrdask.tiles.products import APPLY, CORRELATE, SOLVE, WHITEN
-from tlrdask.tiles.summary import Summary
+from tlrdask.linalg.products import APPLY, CORRELATE, SOLVE, WHITEN
+from tlrdask.linalg.summary import Summary
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,8 @@ class Factor(Collection):
 class CholeskyFactor(Factor):
     """G with G Gᵀ ≈ A."""
 
+    _kind = "cholesky"
+
     def correlate(self, z: Any) -> Array:
         """G z, which has covariance A if z is white noise."""
         return self._operate(CORRELATE, "z", z)
@@ -109,6 +112,8 @@ class CholeskyFactor(Factor):
 
 class LDLFactor(Factor):
     """L D Lᵀ ≈ A, for a matrix that may be indefinite."""
+
+    _kind = "ldl"
 
     def inertia(self) -> tuple[Any, Any, Any]:
         """How many eigenvalues are positive, negative and zero."""

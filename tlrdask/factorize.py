@@ -7,19 +7,19 @@ from typing import Any, Literal
 
 from dask.tokenize import tokenize
 
-from tlrdask import checks
-from tlrdask.collection import Header
-from tlrdask.config import Config
+from tlrdask.collection import checks
+from tlrdask.collection.config import Config
+from tlrdask.collection.header import Header
+from tlrdask.collection.sizing import Resources, check_task_count, choose_shards
 from tlrdask.factor import CholeskyFactor, LDLFactor
-from tlrdask.graph.checkpoint import Checkpoint, count_checkpoint_tasks
+from tlrdask.graph.checkpoint import count_checkpoint_tasks
 from tlrdask.graph.factorize import Shape, factorize
 from tlrdask.graph.layer import Pieces
 from tlrdask.graph.probe import fingerprint, source_of
+from tlrdask.linalg.spec import Plan
 from tlrdask.matrix import Matrix
-from tlrdask.sizing import Resources, check_task_count, choose_shards
-from tlrdask.store.checkpoint import check_checkpoint_path, open_checkpoint
+from tlrdask.store.checkpoint import Checkpoint, check_checkpoint_path, open_checkpoint
 from tlrdask.store.location import Location, PathLike
-from tlrdask.tiles.plan import Plan
 
 
 def cholesky(

@@ -10,9 +10,9 @@ from typing import Any
 import dask
 import numpy as np
 
-from tlrdask import checks
 from tlrdask.backends import Array, backend_of, on_device, to_host
-from tlrdask.collection import Collection
+from tlrdask.collection import checks
+from tlrdask.collection.base import Collection
 from tlrdask.errors import AccuracyWarning, NotPositiveDefiniteError
 from tlrdask.factor import Factor
 from tlrdask.matrix import Matrix

@@ -68,7 +68,7 @@ class Matern(Kernel):
             raise ValueError(f"the points have {x.shape[1]} and {y.shape[1]} coordinates; they must have as many")
         inverse_scales = 1 / self._scales(x.shape[1])
         if backend.device == "cpu":
-            from tlrdask.backends.radial import covariance
+            from tlrdask.backends.cpu.radial import covariance
 
             values = covariance(x, np.ascontiguousarray(y.T), inverse_scales, self.nu, self.variance)
             return values if self.nu in _CLOSED_FORMS else self.variance * _general_matern(self.nu, values)

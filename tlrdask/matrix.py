@@ -6,17 +6,18 @@ from typing import Any
 
 import dask.array as da
 
-from tlrdask import checks
 from tlrdask.backends import Array
-from tlrdask.collection import Collection
+from tlrdask.collection import checks
+from tlrdask.collection.base import Collection
 from tlrdask.graph.expand import expand
 from tlrdask.graph.layer import cyclic_groups
-from tlrdask.tiles.products import MULTIPLY
+from tlrdask.linalg.products import MULTIPLY
 
 
 class Matrix(Collection):
     """A symmetric matrix in tile low rank form. Make one with `from_kernel`, `from_array` or `from_function`."""
 
+    _kind = "matrix"
     _linear_operation = MULTIPLY
     _make_groups = cyclic_groups
 

@@ -24,9 +24,9 @@ from tlrdask.backends import get_backend, on_device, to_host
 from tlrdask.backends.cuda import runtime
 from tlrdask.cli import main
 from tlrdask.cli._cluster import cluster_options
+from tlrdask.linalg.step import Sweep
 from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.shard import Shard
-from tlrdask.tiles.step import Sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")
 

@@ -50,7 +50,7 @@ def cluster():
     with dask.config.set(config):
         get_mp_context()
         multiprocessing.set_forkserver_preload(
-            ["distributed", "tlrdask", "tlrdask.backends.cpu", "tlrdask.backends.radial"]
+            ["distributed", "tlrdask", "tlrdask.backends.cpu", "tlrdask.backends.cpu.radial"]
         )
         with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster:
             yield cluster
@@ -90,7 +90,7 @@ def test_a_recomputation_with_other_ranks_is_harmless(client):
     """The second run truncates differently, which is far more than rounding."""
 
     def scale_cutoffs(by):
-        from tlrdask.tiles import accuracy
+        from tlrdask.linalg import accuracy
 
         accuracy._HALF_RANK *= by
 

@@ -18,9 +18,9 @@ from tests.store import examples
 from tests.store.examples import TOL, contents, product
 from tests.support import exponential, factor_error, norm, random_points, wait_until
 from tlrdask.cluster.keys import parse_key
+from tlrdask.description import describe
 from tlrdask.graph.tasks import Run
 from tlrdask.store import StoreError, load
-from tlrdask.store.description import describe
 
 
 def finished_columns(path):

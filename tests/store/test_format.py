@@ -11,8 +11,8 @@ import tlrdask as tlr
 from tests.store import examples
 from tests.store.examples import KINDS, TOL
 from tests.support import norm
+from tlrdask.description import describe
 from tlrdask.store import load
-from tlrdask.store.description import describe
 
 FIXTURES = Path(__file__).with_name("version_1")
 

@@ -11,7 +11,8 @@ from dask.tokenize import tokenize
 import tlrdask as tlr
 from tests.store import examples
 from tests.store.examples import KINDS, contents, product
-from tlrdask.store import StoreError, check_target, load, saving
+from tlrdask.collection import saving
+from tlrdask.store import StoreError, check_target, load
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from tests.support import random_points
+from tlrdask.compress.sources import KernelSource
 from tlrdask.kernels import Exponential
 from tlrdask.problems import FractionalDiffusion
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.sources import KernelSource
 
 
 def kernel_source():

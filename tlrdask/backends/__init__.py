@@ -106,6 +106,11 @@ def on_device(array: object) -> bool:
     return hasattr(array, "__cuda_array_interface__")
 
 
+def refuse_masked(name: str, values: Any) -> None:
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked values; remove or fill them first")
+
+
 def get_backend(device: Device) -> Backend:
     # Imported late: a client needs neither a GPU nor compiled kernels to build a graph.
     if device == "cuda":

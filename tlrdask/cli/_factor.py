@@ -28,8 +28,8 @@ from tlrdask.cli._options import (
     read_columns,
 )
 from tlrdask.cli._report import check_report, write_report
-from tlrdask.sizing import check_point_count
-from tlrdask.store import check_target
+from tlrdask.collection.saving import check_target
+from tlrdask.collection.sizing import check_point_count
 
 Lazy = TypeVar("Lazy", tlr.Matrix, tlr.Factor)
 

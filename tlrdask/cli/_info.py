@@ -12,7 +12,7 @@ from dask.utils import format_bytes
 
 from tlrdask.backends import Device
 from tlrdask.cli._cluster import cluster_options
-from tlrdask.store.description import describe
+from tlrdask.description import describe
 
 _KINDS = {"matrix": "matrix", "cholesky": "Cholesky factor", "ldl": "LDL factor", "checkpoint": "checkpoint"}
 

@@ -30,7 +30,7 @@ tbody th { font-weight: normal; color: #6b7684; }
 def check_report(path: str | os.PathLike[str]) -> None:
     """Fail before the factorization, if `write_report` would fail after it."""
     try:
-        importlib.import_module("tlrdask.plot")
+        importlib.import_module("tlrdask.collection.plot")
     except ImportError as error:
         raise click.ClickException(f"cannot write a report, since {error}") from error
     target = Path(path)

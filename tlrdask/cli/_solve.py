@@ -15,7 +15,7 @@ from tlrdask.backends import Device
 from tlrdask.cli._cluster import cluster_options
 from tlrdask.cli._options import COLUMNS, read_columns
 from tlrdask.cli._tables import Table, TableError, check_writable, write_table
-from tlrdask.store import load
+from tlrdask.loading import load
 from tlrdask.store.location import Location
 from tlrdask.store.root import Manifest
 

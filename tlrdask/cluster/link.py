@@ -12,7 +12,7 @@ from distributed.protocol.pickle import dumps
 from distributed.utils import sync
 
 from tlrdask.cluster.plugin import NAME, TOPIC, TlrPlugin
-from tlrdask.tiles.batching import Candidate, Policy
+from tlrdask.linalg.batching import Candidate, Policy
 
 Event = dict[str, Any]
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from dask.typing import Key
 
-from tlrdask.cluster import dashboard, spans
-from tlrdask.cluster.history import History
 from tlrdask.cluster.keys import Place, parse_key
+from tlrdask.monitor import dashboard, spans
+from tlrdask.monitor.history import History
 
 if TYPE_CHECKING:
     from distributed import Scheduler

@@ -18,7 +18,7 @@ from tlrdask.cluster.job import Job
 from tlrdask.cluster.keys import PREFIXES, Place, parse_key
 from tlrdask.cluster.monitor import Monitor
 from tlrdask.cluster.passes import PASSES, is_ours_to_place, pin_if_ready
-from tlrdask.tiles.batching import Candidate, Policy
+from tlrdask.linalg.batching import Candidate, Policy
 
 if TYPE_CHECKING:
     from distributed import Scheduler

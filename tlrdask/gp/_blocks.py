@@ -13,10 +13,10 @@ from tqdm.auto import tqdm
 
 from tlrdask.backends import Array, Device, get_backend
 from tlrdask.backends.process import serial_blas
+from tlrdask.collection.sizing import Resources
 from tlrdask.factor import CholeskyFactor
 from tlrdask.gp._observations import Covariance
 from tlrdask.kernels import Kernel
-from tlrdask.sizing import Resources
 
 # Entries: of a block that is whitened, of one task of a product, and of a piece that stays in the cache.
 _BLOCK, _TASK, _PIECE = 2**24, 2**26, 2**18

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from tlrdask import checks
+from tlrdask.collection import checks
 
 
 class Regressor(ABC):

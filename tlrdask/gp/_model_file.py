@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from tlrdask import checks
+from tlrdask.collection import checks
 from tlrdask.gp._observations import Covariance, Nugget, Observations
 from tlrdask.gp._parameters import matern_terms, summed
 from tlrdask.kernels import Matern

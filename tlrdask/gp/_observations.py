@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from tlrdask import checks
+from tlrdask.collection import checks
 from tlrdask.kernels import Kernel, Matern, Sum
 
 Trend: TypeAlias = Literal["constant", "linear"] | None

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from tlrdask import checks
 from tlrdask.backends import Device
+from tlrdask.collection import checks
 from tlrdask.gp._estimation import Estimate, estimate
 from tlrdask.gp._estimator import Regressor
 from tlrdask.gp._likelihood import Solver

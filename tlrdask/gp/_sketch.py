@@ -10,9 +10,9 @@ from scipy.linalg import lapack
 from scipy.spatial import KDTree
 
 from tlrdask.backends.process import serial_blas
+from tlrdask.compress.ordering import kd_order
 from tlrdask.gp._likelihood import Likelihood
 from tlrdask.gp._observations import Covariance, Nugget, Observations
-from tlrdask.ordering import kd_order
 
 _FIRST_LEVEL = 256
 _CLUSTER = 64

@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import distributed
 from dask.task_spec import TaskRef
@@ -17,39 +16,17 @@ from dask.task_spec import TaskRef
 from tlrdask.cluster import link
 from tlrdask.graph.layer import Layer
 from tlrdask.graph.tasks import Run
-from tlrdask.tiles import pivoting
-from tlrdask.tiles.band import FactorBand, MatrixBand
+from tlrdask.linalg import pivoting
+from tlrdask.linalg.spec import Plan
+from tlrdask.store.checkpoint import Checkpoint, Writer
+from tlrdask.tiles.panel import FactorBand, MatrixBand
 from tlrdask.tiles.payload import Payload
-from tlrdask.tiles.plan import Plan
-from tlrdask.tiles.shard import Pivot, Shard
+from tlrdask.tiles.shard import Shard
 
 # A killed run loses the epoch that it was in. Each one costs a few files and a wait for the disk.
 _EPOCHS = 32
 # The last part of a key, which tells the tasks of the stage "checkpoint" apart.
 _SHARD, _LEAD, _FINISHED, _COMMIT, _LAST_ROW = range(5)
-
-
-class Writer(Protocol):
-    def write_unfinished(self, start: int, state: Shard | Pivot) -> Any: ...
-
-    def write_finished(self, start: int, bands: Sequence[FactorBand]) -> Any: ...
-
-    def commit(self, chain: Any, written: Sequence[Any]) -> Any:
-        """Returns the ``chain`` for the next epoch."""
-
-
-@dataclass(frozen=True, eq=False)
-class Checkpoint:
-    """A checkpoint as it was found when the graph was built."""
-
-    token: str
-    order: tuple[int, ...]
-    """The tile rows that are finished."""
-    writer: Writer
-    chain: Any
-    band_readers: Sequence[Callable[[], FactorBand]]
-    shard_reader: Callable[[Sequence[int], bool], Callable[[], Shard]]
-    """For these rows, with or without the counters that no finished row has taken yet."""
 
 
 def count_checkpoint_tasks(shards: int, groups: int) -> int:

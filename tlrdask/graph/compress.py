@@ -6,11 +6,11 @@ import dask.array as da
 from dask.task_spec import TaskRef
 
 from tlrdask.cluster import link
+from tlrdask.compress import blocks
+from tlrdask.compress.column import Recipe, compress_column
+from tlrdask.compress.sources import Source
 from tlrdask.graph.layer import Layer, Pieces, collect, cyclic_groups, group_home, meter
-from tlrdask.tiles import blocks
-from tlrdask.tiles.band import MatrixBand
-from tlrdask.tiles.compress import Recipe, compress_column
-from tlrdask.tiles.sources import Source
+from tlrdask.tiles.panel import MatrixBand
 
 _BLOCK_ROWS = 2048
 

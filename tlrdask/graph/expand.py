@@ -10,8 +10,8 @@ from dask.tokenize import tokenize
 
 from tlrdask.backends import to_host
 from tlrdask.graph.layer import Layer, Pieces
-from tlrdask.tiles.band import MatrixBand
 from tlrdask.tiles.layout import Layout
+from tlrdask.tiles.panel import MatrixBand
 
 _CHUNK_ROWS = 4096
 

@@ -14,11 +14,12 @@ from typing import Any, Literal
 
 from dask.task_spec import TaskRef
 
-from tlrdask.graph.checkpoint import Checkpoint, Epochs, restore_band, restore_shard, resume
+from tlrdask.graph.checkpoint import Epochs, restore_band, restore_shard, resume
 from tlrdask.graph.layer import Layer, Pieces, collect, consecutive_groups, group_home
 from tlrdask.graph.tasks import Run
-from tlrdask.tiles.band import Diagonal, MatrixBand
-from tlrdask.tiles.plan import Plan
+from tlrdask.linalg.spec import Plan
+from tlrdask.store.checkpoint import Checkpoint
+from tlrdask.tiles.panel import Diagonal, MatrixBand
 from tlrdask.tiles.shard import Pivot
 
 _ROUND = ("sample", "reduce", "orthogonalize", "rebatch")

@@ -18,9 +18,9 @@ from distributed.metrics import context_meter
 from tlrdask.backends.process import keep_freed_pages, serial_blas
 from tlrdask.cluster import link, serialization  # noqa: F401 (serialization registers our containers with Dask)
 from tlrdask.cluster.keys import make_key
-from tlrdask.tiles.band import Band
+from tlrdask.linalg.summary import Digest, Summary, digests, summarize
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.summary import Digest, Summary, digests, summarize
+from tlrdask.tiles.panel import Band
 from tlrdask.tiles.work import Work
 
 

@@ -14,10 +14,10 @@ from dask.tokenize import tokenize
 
 from tlrdask.backends import Array, Device, get_backend, on_device, to_host
 from tlrdask.graph.layer import Layer, Pieces
-from tlrdask.tiles.band import Band
+from tlrdask.linalg.products import Operation, Pass, to_tiles
+from tlrdask.linalg.summary import Summary
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.products import Operation, Pass, to_tiles
-from tlrdask.tiles.summary import Summary
+from tlrdask.tiles.panel import Band
 
 _CHUNK_BYTES = 128 * 2**20
 _SUMMED_TOGETHER = 4

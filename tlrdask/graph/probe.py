@@ -8,7 +8,6 @@ from __future__ import annotations
 import functools
 import hashlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 
 import dask.array as da
 import numpy as np
@@ -17,24 +16,13 @@ from dask.task_spec import DataNode, TaskRef
 from dask.tokenize import tokenize
 
 from tlrdask.backends import Array, Device, backend_of, get_backend, to_host
+from tlrdask.compress.sources import ArraySource, KernelSource, Source
 from tlrdask.graph.layer import Layer, Pieces
-from tlrdask.tiles.band import MatrixBand
+from tlrdask.store.identity import Fingerprint, Probes
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.sources import ArraySource, KernelSource, Source
+from tlrdask.tiles.panel import MatrixBand
 
 _SAMPLED_COLUMNS = 16
-Probes = dict[str, np.ndarray]
-
-
-@dataclass(frozen=True, eq=False)
-class Fingerprint:
-    tol: float
-    unit: float
-    tokens: dict[str, str]
-    """Exact digests of those inputs that are plain data."""
-    probes: Probes
-    """For each tile row, a weighted sum of its entries: those in its ``diagonal`` tile, those in a few ``columns``,
-    and ``all`` of them where the matrix is compressed already."""
 
 
 def source_of(pieces: Pieces) -> Source | None:

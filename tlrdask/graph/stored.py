@@ -13,9 +13,9 @@ from tlrdask.backends import Device, get_backend
 from tlrdask.cluster import link
 from tlrdask.errors import AccuracyWarning
 from tlrdask.graph.layer import Layer, Pieces, group_home
-from tlrdask.tiles.band import Band
+from tlrdask.linalg.summary import Digest, Summary, digests, summarize
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.summary import Digest, Summary, digests, summarize
+from tlrdask.tiles.panel import Band
 
 
 class SavedBand(Protocol):

@@ -9,13 +9,13 @@ from typing import Any
 
 from tlrdask.cluster import link
 from tlrdask.graph.layer import meter
-from tlrdask.tiles import pivoting
-from tlrdask.tiles.band import Diagonal, FactorBand, MatrixBand
-from tlrdask.tiles.batching import Policy
-from tlrdask.tiles.diagonal import factor_diagonal
-from tlrdask.tiles.plan import Plan
+from tlrdask.linalg import pivoting
+from tlrdask.linalg.batching import Policy
+from tlrdask.linalg.diagonal import factor_diagonal
+from tlrdask.linalg.spec import Plan
+from tlrdask.linalg.step import Step, Sweep
+from tlrdask.tiles.panel import Diagonal, FactorBand, MatrixBand
 from tlrdask.tiles.shard import Pivot, Shard
-from tlrdask.tiles.step import Step, Sweep
 from tlrdask.tiles.work import Work
 
 
@@ -41,7 +41,7 @@ class Run:
         link.announce(self.job, "started", label=label, method=plan.method, pivot=plan.pivot, **facts)
 
     def shard(self, rows: range, started: None, bands: list[MatrixBand]) -> Shard:
-        shard = Shard.start(self.plan, rows)
+        shard = Shard.start(self.plan.backend, self.plan.layout.tile_size, rows)
         return pivoting.with_bands(self.plan, shard, bands) if bands else shard
 
     def norms(self, shard: Shard) -> dict[int, float]:

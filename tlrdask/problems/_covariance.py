@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tlrdask import checks
+from tlrdask.collection import checks
 from tlrdask.construct import from_kernel
 from tlrdask.kernels import Exponential
 from tlrdask.matrix import Matrix

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.signal
 import scipy.special
 
-from tlrdask import checks
+from tlrdask.collection import checks
 from tlrdask.construct import from_function
 from tlrdask.matrix import Matrix
 from tlrdask.problems._covariance import grid

@@ -1,7 +1,17 @@
-"""Saved matrices and factors, and checkpoints. docs/storage.md describes their use and their format."""
+"""Panels to and from disk. docs/storage.md describes the format."""
 
-from tlrdask.store.loading import load
+import importlib
+from typing import Any
+
 from tlrdask.store.location import StoreError
-from tlrdask.store.saving import check_target, save
 
 __all__ = ["StoreError", "check_target", "load", "save"]
+
+
+def __getattr__(name: str) -> Any:
+    """Programs may import these from here, though they are defined in the layers above."""
+    if name == "save":
+        return importlib.import_module("tlrdask.collection.base").Collection.save
+    if module := {"load": "tlrdask.loading", "check_target": "tlrdask.collection.saving"}.get(name):
+        return getattr(importlib.import_module(module), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -10,22 +10,35 @@ from typing import Any
 
 from dask.tokenize import tokenize
 
-from tlrdask.graph.checkpoint import Checkpoint
-from tlrdask.graph.probe import Fingerprint
+from tlrdask.linalg.spec import Plan
 from tlrdask.store import identity, root
-from tlrdask.store.bands import create_band_group, write_body
 from tlrdask.store.epochs import Chain, Epoch, epoch_folder, read_band, read_shard, saved_strip
 from tlrdask.store.fields import Fields, work_to_json
+from tlrdask.store.identity import Fingerprint
 from tlrdask.store.location import Damage, Location, StoreError, explaining
 from tlrdask.store.nodes import METADATA, checksum_of, commit, read_attributes, verified
+from tlrdask.store.panels import create_band_group, write_body
 from tlrdask.store.pieces import write_piece
-from tlrdask.tiles.band import FactorBand
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.plan import Plan
+from tlrdask.tiles.panel import FactorBand
 from tlrdask.tiles.shard import Pivot, Shard
 from tlrdask.tiles.work import Work
 
 START_AFRESH = "Delete it to start afresh, or choose another path."
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    """A checkpoint as it was found when the graph was built."""
+
+    token: str
+    order: tuple[int, ...]
+    """The tile rows that are finished."""
+    writer: Writer
+    chain: Any
+    band_readers: Sequence[Callable[[], FactorBand]]
+    shard_reader: Callable[[Sequence[int], bool], Callable[[], Shard]]
+    """For these rows, with or without the counters that no finished row has taken yet."""
 
 
 def check_checkpoint_path(store: Location) -> dict[str, Any] | None:
@@ -51,7 +64,7 @@ def open_checkpoint(store: Location, plan: Plan, matrix: Fingerprint) -> Checkpo
     return Checkpoint(
         token=tokenize(str(store), chain.link, reached.link),
         order=reached.order,
-        writer=_Writer(store, plan.layout, chain.link),
+        writer=Writer(store, plan.layout, chain.link),
         chain=reached,
         band_readers=_band_readers(epochs),
         shard_reader=functools.partial(_shard_reader, epochs),
@@ -92,7 +105,7 @@ def _shard_reader(epochs: Sequence[Epoch], rows: Sequence[int], with_work: bool)
 
 
 @dataclass(frozen=True)
-class _Writer:
+class Writer:
     """Its methods are tasks, and may run twice. ``start`` is the first column of their epoch."""
 
     store: Location

@@ -9,15 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tlrdask.store.bands import BodyRecord
 from tlrdask.store.fields import Fields
 from tlrdask.store.location import Damage, Location, explaining
 from tlrdask.store.nodes import read_attributes, verified
+from tlrdask.store.panels import BodyRecord
 from tlrdask.store.pieces import Segment, joined, parse_piece
-from tlrdask.tiles.band import FactorBand
 from tlrdask.tiles.layout import Layout
+from tlrdask.tiles.low_rank import Strip
+from tlrdask.tiles.panel import FactorBand
 from tlrdask.tiles.shard import Row, Shard
-from tlrdask.tiles.strip import Strip
 from tlrdask.tiles.work import Work
 
 logger = logging.getLogger("tlrdask")

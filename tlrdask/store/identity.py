@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from tlrdask.graph.probe import Fingerprint
+from tlrdask.linalg.spec import Plan
 from tlrdask.store.fields import Fields, number_to_json
-from tlrdask.tiles.plan import Plan
 
 _TOKENS = {
     "points": "its points differ",
@@ -20,6 +20,18 @@ _TOKENS = {
 _ROUNDING = 1e-11
 # A function may be evaluated in float32, and on other hardware.
 _SINGLE_ROUNDING = 1e-6
+Probes = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Fingerprint:
+    tol: float
+    unit: float
+    tokens: dict[str, str]
+    """Exact digests of those inputs that are plain data."""
+    probes: Probes
+    """For each tile row, a weighted sum of its entries: those in its ``diagonal`` tile, those in a few ``columns``,
+    and ``all`` of them where the matrix is compressed already."""
 
 
 def identity(plan: Plan, matrix: Fingerprint) -> dict[str, Any]:

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from tlrdask.backends import Array
-from tlrdask.store.bands import PRECISIONS, StripRecord
 from tlrdask.store.fields import Fields
 from tlrdask.store.location import Location
 from tlrdask.store.nodes import StoredArray, create_group
+from tlrdask.store.panels import PRECISIONS, StripRecord
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.strip import Strip, Terms
+from tlrdask.tiles.low_rank import Strip, Terms
 
 _PIECE_NAME = re.compile(r"piece-[0-9a-f]{12}")
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from tlrdask.store.bands import BodyRecord, StripRecord, is_permutation
 from tlrdask.store.fields import Fields
 from tlrdask.store.location import Damage, Location, StoreError, explaining
 from tlrdask.store.nodes import StoredArray, read_attributes, verified
+from tlrdask.store.panels import BodyRecord, StripRecord, is_permutation
 from tlrdask.tiles.layout import Layout
 
 VERSION = 1

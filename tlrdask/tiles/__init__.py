@@ -1,1 +1,1 @@
-"""Storage and algorithms on tiles, for any back end. Nothing here knows Dask."""
+"""The data structures: low-rank tiles, panels and shards."""

@@ -9,11 +9,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tlrdask.backends import Array, backend_of
-from tlrdask.tiles.band import Diagonal, FactorBand, MatrixBand
+from tlrdask.backends import Array, Backend, backend_of
+from tlrdask.tiles.low_rank import Strip, Terms
+from tlrdask.tiles.panel import Diagonal, FactorBand, MatrixBand
 from tlrdask.tiles.payload import Payload
-from tlrdask.tiles.plan import Plan
-from tlrdask.tiles.strip import Strip, Terms
 from tlrdask.tiles.work import Work
 
 
@@ -51,8 +50,8 @@ class Shard(Payload):
     version: int = field(default_factory=new_version)
 
     @classmethod
-    def start(cls, plan: Plan, rows: range) -> Shard:
-        empty = Row(Strip.empty(plan.backend, plan.layout.tile_size))
+    def start(cls, backend: Backend, tile_size: int, rows: range) -> Shard:
+        empty = Row(Strip.empty(backend, tile_size))
         return cls(dict.fromkeys(rows, empty), np.zeros(0, np.int64))
 
     @property

@@ -1,0 +1,140 @@
+"""The history, fed with real events from the threaded scheduler and with made-up ones."""
+
+import numpy as np
+import pytest
+
+import tlrdask as tlr
+from tests.support import random_points
+from tlrdask.cluster.listening import listening
+from tlrdask.monitor import record as record_module
+from tlrdask.monitor.dashboard.headline import headline
+from tlrdask.monitor.history import KEPT, History
+
+
+class Clock:
+    now = 0.0
+
+    def __call__(self):
+        return self.now
+
+
+def started(tiles, job="job", label="label"):
+    facts = {"n": 64 * tiles, "tile_size": 64, "device": "cpu", "pivot": None}
+    return {"job": job, "kind": "started", "label": label, **facts}
+
+
+def run_column(history, tiles, column, job="job", rounds=((1, 0, 0),)):
+    common = {"job": job, "column": column, "index": column, "seconds": {"sample": 1.0}, "flops": {"sample": 1e9}}
+    rows = list(range(column + 1, tiles))
+    ranks = [(row + column) % 50 for row in rows]
+    history.hear(common | {"kind": "diagonal", "nbytes": 10, "repair": 0})
+    history.hear(common | {"kind": "tiles", "nbytes": 10, "rows": rows, "ranks": ranks, "rounds": rounds})
+
+
+@pytest.mark.parametrize("pivot", [None, "frobenius"])
+def test_a_record_agrees_with_the_factor_and_counts_recomputed_tiles_once(pivot):
+    matrix = tlr.from_kernel(tlr.kernels.Exponential(0.2), random_points(900), tol=1e-4, tile_size=128)
+    events, history = [], History()
+    with listening(events.append):
+        factor = tlr.cholesky(matrix, pivot=pivot).compute()
+    for event in events:
+        history.hear(event)
+    (record,), report = history.records.values(), factor.report
+    assert record.flops == pytest.approx(report.flops)
+    assert np.sum(record.rounds, axis=0)[:2].tolist() == [report.batches, report.rounds]
+    for event in events:
+        history.hear(event)
+    history.end_all()
+    assert (record.state, record.effort.columns, record.effort.fraction) == ("finished", 8, 1)
+    assert np.array_equal(record.ranks(), np.where(np.tri(8), factor.ranks, -1))
+    assert record.nbytes == pytest.approx(factor.nbytes, rel=0.01)
+    assert record.dense_nbytes == 8 * 900 * 901 // 2
+    assert record.recomputed_tiles == 36
+    assert "computed again" in headline(record, 0)
+
+
+def test_repairs_are_shown():
+    history = History()
+    history.hear(started(4))
+    facts = {"column": 2, "index": 2, "seconds": {}, "flops": {}, "nbytes": 1, "repair": 3e-6}
+    history.hear({"job": "job", "kind": "diagonal", **facts})
+    assert "repaired, which changes the matrix by up to 3e-06: 2." in headline(history.current(), 0)
+
+
+@pytest.mark.parametrize(("per_tile", "per_update"), [(7, 1), (100, 1), (1, 0)])
+def test_the_estimate_follows_work_whatever_building_the_matrix_costs(per_tile, per_update):
+    clock, tiles = Clock(), 64
+    history, costs = History(clock), [(tiles - k + 1) * (per_tile + per_update * k) for k in range(tiles)]
+    history.hear(started(tiles))
+    assert history.current().remaining(0) is None
+    clock.now = 1e5  # Waiting for another job says nothing about this one.
+    for column in range(16):
+        clock.now += costs[column]
+        run_column(history, tiles, column)
+    assert history.current().remaining(clock.now) == pytest.approx(sum(costs[16:]), rel=0.1)
+
+
+def test_only_the_last_few_are_kept_but_never_at_the_cost_of_a_running_one():
+    history = History()
+    history.hear(started(2, "slow", "slow"))
+    for number in range(3 * KEPT):
+        history.hear(started(2, label=str(number)))
+        history.end("job")
+    assert [record.label for record in history.records.values()] == ["slow", *map(str, range(2 * KEPT, 3 * KEPT))]
+    assert history.current().label == "slow"
+    history.end("slow")
+    assert len(history.records) == KEPT
+    assert (history.current().label, history.current().state) == ("slow", "cancelled")
+
+
+def test_a_failure_before_the_start_is_shown():
+    pytest.importorskip("bokeh")
+    from tlrdask.monitor.dashboard.page import Page
+
+    history = History()
+    page = Page(history)
+    history.blame("job", "<kernel>")
+    history.end("job")
+    page.update()
+    assert history.current().state == "failed"
+    assert "&lt;kernel&gt;" in page.root.select_one({"name": "headline"}).text
+
+
+@pytest.mark.parametrize("tiles", [512, 700])
+def test_a_large_run_stays_light(tiles):
+    document = pytest.importorskip("bokeh.document").Document()
+    from bokeh.protocol import Protocol
+
+    from tlrdask.monitor.dashboard.heatmap import DENSE
+    from tlrdask.monitor.dashboard.page import Page
+
+    def sent_by_update():
+        changes.clear()
+        page.update()
+        messages = [Protocol().create("PATCH-DOC", [change]) for change in changes]
+        return sum(len(m.content_json) + sum(len(buffer.to_bytes()) for buffer in m.buffers) for m in messages)
+
+    clock, changes = Clock(), []
+    history = History(clock)
+    history.hear(started(tiles))
+    page = Page(history)
+    document.add_root(page.root)
+    document.to_json()
+    document.on_change(lambda change: changes.append(change))
+    for column in range(tiles):
+        clock.now += 1
+        run_column(history, tiles, column, rounds=[(3, 1, 1)] * 20)
+        if column % 100 == 0:
+            page.update()
+        elif column % 100 == 4:
+            assert 0 < sent_by_update() < 50_000
+    history.end("job")
+    page.update()
+    assert sent_by_update() == 0
+
+    record, per_cell = history.current(), -(-tiles // 512)
+    assert len(record.timeline(0)) <= record_module.MOST_SAMPLES + 1
+    expected = record.ranks().reshape(tiles // per_cell, per_cell, -1, per_cell).max(axis=(1, 3))
+    np.fill_diagonal(expected, DENSE)
+    shown = document.get_model_by_name("ranks").data["image"][0]
+    assert np.array_equal(np.nan_to_num(shown, nan=-1), expected)

@@ -1,0 +1,243 @@
+"""What matrices and factors share: they are Dask collections while lazy, and plain objects once computed."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import dask
+import dask.array as da
+import numpy as np
+import scipy.sparse.linalg
+from dask.base import DaskMethodsMixin, get_scheduler
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import TaskRef
+from dask.typing import Key
+
+from tlrdask.backends import Array, Device, backend_of, get_backend, on_device, to_host
+from tlrdask.cluster.keys import GROUPS
+from tlrdask.collection import checks
+from tlrdask.collection.display import collection_html
+from tlrdask.collection.header import Header, Held
+from tlrdask.collection.saving import save
+from tlrdask.graph import layer, operate
+from tlrdask.graph.layer import Layer, Pieces, tile_work
+from tlrdask.linalg.products import Operation, to_tiles
+from tlrdask.linalg.summary import Summary
+from tlrdask.tiles.panel import Band
+
+
+class Collection(DaskMethodsMixin):
+    _kind: ClassVar[str]
+    """Its name in a store."""
+    _linear_operation: ClassVar[Operation]
+    _make_groups: ClassVar[Callable[[int, int], list[range]]]
+
+    __array_priority__ = 20  # So that NumPy leaves x @ A to us.
+    __dask_scheduler__ = staticmethod(da.Array.__dask_scheduler__)
+    # Sharing the optimizer lets Dask treat us and the arrays that we are computed with as one graph.
+    __dask_optimize__ = staticmethod(da.Array.__dask_optimize__)
+
+    def __init__(self, header: Header, data: Pieces | Held) -> None:
+        """Not for users: call a constructor, a factorization or `load`."""
+        self._header, self._data = header, data
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (self._header.layout.n,) * 2
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(np.float64)
+
+    @property
+    def tile_size(self) -> int:
+        return self._header.layout.tile_size
+
+    @property
+    def device(self) -> Device:
+        """Where it is computed. What `compute` returns is on the host."""
+        return self._header.device
+
+    @property
+    def tol(self) -> float:
+        """The error allowed in each tile. A default depends on the entries, so reading it may compute."""
+        return self._header.tol or self._summary().tol
+
+    @property
+    def permutation(self) -> Array:
+        """The user's index of each row in tile order. Lazy only where it depends on pivoting."""
+        header = self._header
+        if not header.pivot:
+            return header.permutation.copy()
+
+        def after_pivoting(summary: Summary) -> np.ndarray:
+            return np.concatenate([header.permutation[header.layout.span(index)] for index in summary.order])
+
+        return self._fact("permutation", after_pivoting, self.shape[:1], np.int64)
+
+    @property
+    def ranks(self) -> Array:
+        """The rank of each tile, in the order of `permutation`. The diagonal holds the tiles' sizes."""
+        return self._fact("ranks", lambda summary: summary.ranks.copy(), (self._header.layout.tiles,) * 2, np.int64)
+
+    @property
+    def nbytes(self) -> Any:
+        return self._fact("nbytes", lambda summary: summary.nbytes, (), np.int64)
+
+    def aslinearoperator(self) -> scipy.sparse.linalg.LinearOperator:
+        """For SciPy's solvers: a matrix multiplies, a factor applies the inverse. A lazy object is persisted first."""
+        ready = self.persist()
+
+        def product(x: np.ndarray) -> np.ndarray:
+            return np.asarray(ready._evaluate(ready._linear_operation, x))
+
+        return scipy.sparse.linalg.LinearOperator(
+            self.shape, matvec=product, rmatvec=product, matmat=product, rmatmat=product, dtype=self.dtype
+        )
+
+    def save(self, path: str | os.PathLike[str], storage_options: dict[str, Any] | None = None) -> None:
+        """Compute it if it is lazy, and write it as Zarr to a path or an fsspec URL. `load` reads it."""
+        save(self._kind, self._header, self._pieces(), path, storage_options, is_local=isinstance(self._data, Held))
+
+    def plot_ranks(self) -> Any:
+        """A Matplotlib figure of the ranks: their heatmap and their distribution. A lazy object is computed."""
+        from tlrdask.collection.plot import plot_ranks
+
+        return plot_ranks(self._summary(), type(self).__name__)
+
+    def compute(self, **kwargs: Any) -> Self:
+        """The same object in this process's memory."""
+        if isinstance(self._data, Held):
+            return self
+        pieces, name = self._data, f"tlr-gather-{self._header.name.rpartition('-')[2]}"
+        keys, graph = pieces.keys, pieces.graph
+        if self.device == "cuda":
+            gather = Layer(name)
+            keys = [gather.add((name, k), _on_host, TaskRef(key)).key for k, key in enumerate(pieces.bands)]
+            keys, graph = [*keys, pieces.summary], gather.on_top_of(name, [graph])
+        # Dask's own compute would first gather every band on one worker.
+        schedule = get_scheduler(scheduler=kwargs.pop("scheduler", None), collections=[self])
+        if kwargs.pop("optimize_graph", True):
+            graph = self.__dask_optimize__(graph, keys)
+        return _gathered(schedule(graph, keys, **kwargs), type(self), self._header)
+
+    def persist(self, **kwargs: Any) -> Self:
+        """The same object, computed once and left on the workers."""
+        return self if isinstance(self._data, Held) else super().persist(**kwargs)
+
+    def __dask_graph__(self) -> HighLevelGraph | None:
+        return None if isinstance(self._data, Held) else self._data.graph
+
+    def __dask_keys__(self) -> list[Key]:
+        return self._pieces().keys
+
+    def __dask_layers__(self) -> tuple[str]:
+        return (self._pieces().name,)
+
+    def __dask_tokenize__(self) -> tuple[str, bool]:
+        return self._header.name, isinstance(self._data, Held)
+
+    def __dask_postcompute__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        return _gathered, (type(self), self._header)
+
+    def __dask_postpersist__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        return _rebuilt, (type(self), self._header, replace(self._pieces(), graph=HighLevelGraph({}, {})))
+
+    def __sizeof__(self) -> int:
+        return self._header.permutation.nbytes + (self._data.summary.nbytes if isinstance(self._data, Held) else 0)
+
+    def __repr__(self) -> str:
+        header = self._header
+        tol = self._data.summary.tol if isinstance(self._data, Held) else header.tol
+        state = "in memory" if isinstance(self._data, Held) else "lazy"
+        return (
+            f"<tlrdask.{type(self).__name__} {header.layout.n} x {header.layout.n}, tile_size={self.tile_size}, "
+            f"tol={'default' if tol is None else format(tol, '.3g')}, {header.device}, {state}>"
+        )
+
+    def _repr_html_(self) -> str:
+        summary = self._data.summary if isinstance(self._data, Held) else None
+        return collection_html(type(self).__name__, self._header, summary)
+
+    def _pieces(self) -> Pieces:
+        if isinstance(self._data, Pieces):
+            return self._data
+        name, groups = f"tlr-held-{self._header.name[4:]}", type(self)._make_groups(self._header.layout.tiles, GROUPS)
+        return layer.hold(name, self._data.bands, self._data.summary, groups)
+
+    def _summary(self) -> Summary:
+        if isinstance(self._data, Held):
+            return self._data.summary
+        graph, key = self._data.graph, self._data.summary
+        return get_scheduler(collections=[self])(self.__dask_optimize__(graph, [key]), [key])[0]
+
+    def _fact(self, what: str, function: Callable[[Summary], Any], shape: tuple[int, ...], dtype: type) -> Any:
+        if isinstance(self._data, Held):
+            return function(self._data.summary)
+        return operate.from_summary(self._data, what, function, shape, dtype)
+
+    def _operate(self, operation: Operation, name: str, values: Any) -> Array:
+        """Lazy if this object or the vectors are, and otherwise at once."""
+        header, x = self._header, checks.vectors(name, values, self.shape[0])
+        columns = x[:, None] if x.ndim == 1 else x
+        is_lazy = isinstance(x, da.Array) or isinstance(self._data, Pieces)
+        if not columns.shape[1]:
+            return (da if is_lazy else np).zeros(x.shape)
+        if isinstance(self._data, Held) and not is_lazy:
+            result = _operate_now(operation, header, self._data, columns)
+        else:
+            if not isinstance(columns, da.Array):
+                columns = _as_lazy(name, columns, operate.columns_per_chunk(header.layout))
+            result = operate.operate(operation, self._pieces(), header.layout, header.permutation, self.device, columns)
+        return result[:, 0] if x.ndim == 1 else result
+
+    def _evaluate(self, operation: Operation, values: Array) -> Array:
+        return dask.compute(self._operate(operation, "x", values))[0]
+
+
+def _as_lazy(name: str, columns: Array, width: int) -> da.Array:
+    # Checked and copied now, so that a later change to the caller's array cannot reach the graph.
+    lazy = da.from_array(checks.finite_on_host(name, columns), chunks=(-1, width))
+    if not on_device(columns):
+        return lazy
+    return lazy.map_blocks(_on_cuda, meta=backend_of(columns).xp.empty((0, 0)))
+
+
+def _on_cuda(block: np.ndarray) -> Array:
+    return get_backend("cuda").asarray(block)
+
+
+def _operate_now(operation: Operation, header: Header, held: Held, columns: Array) -> Array:
+    backend, width = get_backend("cpu"), operate.columns_per_chunk(header.layout)
+    result = np.empty(columns.shape)
+    for start in range(0, columns.shape[1], width):
+        x = to_tiles(backend, header.layout, header.permutation, columns[:, start : start + width])
+        with tile_work():
+            for step in operation.passes:
+                x = step.run(held.summary, held.bands, x)
+        result[:, start : start + width] = operation.finish(held.summary, header.permutation, x)
+    return backend_of(columns).asarray(result)
+
+
+def _on_host(band: Band) -> Band:
+    return band.map_arrays(to_host)
+
+
+def _gathered(results: Sequence[Any], kind: type[Collection], header: Header) -> Any:
+    bands, summary = results[: header.layout.tiles], results[-1]
+    if header.device == "cuda":
+        bands = [_on_host(band) for band in bands]
+    return kind(replace(header, device="cpu"), Held(tuple(bands), summary))
+
+
+def _rebuilt(
+    graph: Mapping[Key, Any], kind: type[Collection], header: Header, pieces: Pieces, *, rename: Any = None
+) -> Collection:
+    if rename:
+        raise TypeError("matrices and factors cannot be renamed or cloned: their keys place their tasks")
+    if not isinstance(graph, HighLevelGraph):
+        graph = HighLevelGraph({pieces.name: graph}, {pieces.name: set()})
+    return kind(header, replace(pieces, graph=graph))

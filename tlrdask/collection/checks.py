@@ -1,0 +1,113 @@
+"""Checks of users' arguments. Each error names the cause and the remedy."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from tlrdask.backends import Array, Device, backend_of, on_device, refuse_masked, to_host
+from tlrdask.compress.blocks import rounding_of
+from tlrdask.compress.column import Recipe
+from tlrdask.compress.sources import check_symmetric
+
+_PANEL = 512
+
+
+def real_array(name: str, values: Any) -> Array:
+    """A NumPy, CuPy or Dask array of real numbers, without a copy where it is one already."""
+    if dask.is_dask_collection(values) and not isinstance(values, da.Array):
+        values = values.to_dask_array(lengths=True) if hasattr(values, "npartitions") else da.asarray(values)
+    refuse_masked(name, values)
+    if not isinstance(values, da.Array) and not on_device(values):
+        values = np.asarray(values)
+    if values.dtype.kind == "c":
+        raise TypeError(f"{name} is complex; only real symmetric matrices and real vectors are supported")
+    if values.dtype.kind not in "fiub":
+        raise TypeError(f"{name} must be a dense array of real numbers, not of dtype {values.dtype}")
+    if any(math.isnan(size) for size in values.shape):
+        raise ValueError(f"{name} has chunks of unknown size; call compute_chunk_sizes() on it first")
+    return values
+
+
+def finite_on_host(name: str, values: Any) -> np.ndarray:
+    """A float64 copy on the host. A lazy array is computed."""
+    values = real_array(name, values)
+    if isinstance(values, da.Array):
+        values = real_array(name, values.compute())
+    # In C order, because Dask's tokens hash the bytes and not the strides.
+    array = np.array(to_host(values), np.float64, order="C")
+    if not np.isfinite(array).all():
+        where = f", first in row {np.argwhere(~np.isfinite(array))[0, 0]}" if array.ndim else ""
+        raise ValueError(f"{name} has NaN or infinite values{where}; remove or fill them first")
+    return array
+
+
+def points_array(points: Any, n: int | None = None) -> np.ndarray:
+    array = finite_on_host("points", points)
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or not array.size:
+        raise ValueError(f"points must have shape (n, d) with at least one point, not {array.shape}")
+    if n is not None and len(array) != n:
+        raise ValueError(f"there are {len(array)} points for a matrix of {n} rows; give one point for each row")
+    return array
+
+
+def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
+    if isinstance(value, np.ndarray) and not value.ndim:
+        value = value[()]
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        raise ValueError(f"{name} must be {'zero or ' if or_zero else ''}positive and finite, not {value!r}")
+    return number
+
+
+def whole_number(name: str, value: Any, *, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def tolerance(tol: Any) -> float | None:
+    return None if tol is None else positive_number("tol", tol)
+
+
+def device_for(device: Any, *inputs: Any) -> Device:
+    """The device asked for, or else the one that the inputs are on."""
+    if device is None:
+        return "cuda" if any(on_device(getattr(value, "_meta", value)) for value in inputs) else "cpu"
+    if device not in ("cpu", "cuda"):
+        raise ValueError(f"device must be 'cpu' or 'cuda', not {device!r}")
+    return device
+
+
+def vectors(name: str, values: Any, n: int) -> Array:
+    array = real_array(name, values)
+    if array.ndim not in (1, 2) or array.shape[0] != n:
+        hint = "; transpose it" if array.ndim == 2 and array.shape[1] == n else ""
+        raise ValueError(f"{name} must have shape ({n},) or ({n}, m), not {array.shape}{hint}")
+    return array
+
+
+def symmetric_array(array: Array, recipe: Recipe) -> float:
+    """Check an array in memory, a block at a time. Returns its largest entry in magnitude."""
+    xp, largest, asymmetry = backend_of(array).xp, 0.0, 0.0
+    spans = [slice(start, start + _PANEL) for start in range(0, len(array), _PANEL)]
+    for count, rows in enumerate(spans, 1):
+        for columns in spans[:count]:
+            block, mirror = array[rows, columns].astype(np.float64), array[columns, rows].T
+            with np.errstate(invalid="ignore"):
+                sizes = float(xp.abs(block).max()), float(xp.abs(block - mirror).max())
+            if not math.isfinite(sum(sizes)):
+                raise ValueError("the array has NaN or infinite values; every entry must be finite")
+            largest, asymmetry = max(largest, sizes[0]), max(asymmetry, sizes[1])
+    check_symmetric(asymmetry, largest, recipe.scaled(largest).tolerance, recipe.layout, rounding_of(array.dtype))
+    return largest

@@ -1,0 +1,107 @@
+"""Progress bars, for a terminal or a notebook."""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from tlrdask.cluster.link import Event
+from tlrdask.cluster.listening import listening
+from tlrdask.monitor.effort import Effort
+
+_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+
+_is_shown = contextvars.ContextVar("tlrdask_progress", default=False)
+
+
+@contextlib.contextmanager
+def progress(enabled: bool | None = None) -> Iterator[None]:
+    """Show a bar on stderr for each construction and factorization that is computed inside the block.
+
+    Bars advance with the work done. By default they appear only on a terminal or in a notebook. On a cluster, start
+    the `Client` before the block. A block inside one that shows bars changes nothing.
+    """
+    if enabled is None:
+        enabled = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+    if not enabled or _is_shown.get():
+        yield
+        return
+    token = _is_shown.set(True)
+    try:
+        with contextlib.closing(_Bars()) as bars, listening(bars.hear):
+            yield
+    finally:
+        _is_shown.reset(token)
+
+
+def _in_notebook() -> bool:
+    # Wherever there is a kernel, IPython has been imported.
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+class _Bars:
+    """Events come from any thread."""
+
+    def __init__(self) -> None:
+        with warnings.catch_warnings():
+            # Without ipywidgets a notebook gets text bars, which is no cause for a warning.
+            warnings.simplefilter("ignore")
+            from tqdm.auto import tqdm
+
+        self._tqdm, self._lock, self._is_closed = tqdm, threading.Lock(), False
+        self._labels: dict[str, tuple[str, int]] = {}
+        self._open: dict[str, tuple[Any, Effort]] = {}
+
+    def hear(self, event: Event) -> None:
+        # A closed stderr must not fail the task that reports.
+        with self._lock, contextlib.suppress(OSError, ValueError):
+            job, kind = event["job"], event["kind"]
+            if self._is_closed:
+                return
+            if kind == "started":
+                # Its bar waits for its first work: a sweep starts all its factorizations long before it runs them.
+                self._labels[job] = event["label"], event["tiles"]
+            elif kind in ("built", "resumed", "diagonal", "tiles"):
+                self._advance(job, event)
+            elif kind in ("finished", "failed"):
+                self._close(job, has_failed=kind == "failed")
+
+    def _advance(self, job: str, event: Event) -> None:
+        if job not in self._open:
+            if event["kind"] == "built":
+                label, effort = "compress", Effort(event["tiles"], is_construction=True)
+            elif job in self._labels:
+                label, effort = self._labels[job][0], Effort(self._labels[job][1])
+            else:
+                return
+            options = {"bar_format": _FORMAT, "dynamic_ncols": True, "smoothing": 0.05, "miniters": 0}
+            self._open[job] = self._tqdm(desc=label, total=effort.total, file=sys.stderr, **options), effort
+        bar, effort = self._open[job]
+        if event["kind"] != "resumed":
+            effort.add(event)
+        elif not effort.done:
+            effort.skip(len(event["order"]))
+        bar.set_postfix_str(f"{effort.columns}/{effort.tiles} columns", refresh=False)
+        bar.update(effort.done - bar.n)
+        if effort.done == effort.total:
+            self._close(job)
+
+    def _close(self, job: str, *, has_failed: bool = False) -> None:
+        self._labels.pop(job, None)
+        if job in self._open:
+            bar, _ = self._open.pop(job)
+            if has_failed:
+                bar.set_postfix_str(f"{bar.postfix}, failed", refresh=False)
+            bar.close()
+
+    def close(self) -> None:
+        with self._lock, contextlib.suppress(OSError, ValueError):
+            self._is_closed = True
+            for job in list(self._open):
+                self._close(job)

@@ -1,0 +1,170 @@
+"""Where the entries of a matrix come from. Rows and columns are positions in tile order."""
+
+from __future__ import annotations
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tlrdask.backends import Array, Backend, backend_of, on_device, refuse_masked
+from tlrdask.kernels import Exponential, Gaussian, Matern, Sum
+from tlrdask.tiles.layout import Layout
+from tlrdask.tiles.payload import Shared
+
+Positions = slice | np.ndarray
+_SCALE_SAMPLE = 512
+SHORT_RANGE = 1e-3
+"""A kernel has a short range where most entries within one cluster are below this share of the largest."""
+
+
+class Source(Shared, ABC):
+    layout: Layout
+    points: np.ndarray | None
+    """In tile order."""
+
+    @abstractmethod
+    def block(self, backend: Backend, rows: Positions, columns: Positions) -> Array:
+        """A new float64 array of the entries, without any nugget."""
+
+    def diagonal_tile(self, backend: Backend, index: int) -> Array:
+        return self.block(backend, self.layout.span(index), self.layout.span(index))
+
+    @property
+    def is_trusted(self) -> bool:
+        """Known to be symmetric and finite."""
+        return False
+
+    def largest(self, backend: Backend) -> float:
+        """The largest entry in magnitude, as far as the diagonal and an even sample show it."""
+        n = self.layout.n
+        spread = np.unique(np.linspace(0, n - 1, _SCALE_SAMPLE).astype(np.int64))
+        runs: list[Positions] = [slice(start, min(start + 128, n)) for start in range(0, n, 128)]
+        return max(float(backend.xp.abs(self.block(backend, run, run)).max()) for run in [spread, *runs])
+
+    def bounds(self, gaps: np.ndarray) -> np.ndarray | None:
+        """The largest entry between points at least these gaps apart along each axis, where that is known."""
+        return None
+
+    def hidden_bounds(self, index: int, gaps: np.ndarray) -> np.ndarray:
+        """As `bounds`, for the known terms whose range is so short beside this cluster that others hide them."""
+        return np.zeros(len(gaps))
+
+    @functools.cached_property
+    def boxes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper corner of each tile's points."""
+        assert self.points is not None
+        starts = np.arange(0, self.layout.n, self.layout.tile_size)
+        return np.minimum.reduceat(self.points, starts), np.maximum.reduceat(self.points, starts)
+
+
+@dataclass(frozen=True, eq=False)
+class KernelSource(Source):
+    layout: Layout
+    kernel: Callable[[Array, Array], Array]
+    points: np.ndarray
+    nugget: np.ndarray
+
+    @property
+    def terms(self) -> tuple[Callable[[Array, Array], Array], ...]:
+        return self.kernel.terms if type(self.kernel) is Sum else (self.kernel,)
+
+    @property
+    def is_trusted(self) -> bool:
+        # By exact type: a subclass may compute anything.
+        return all(type(term) in (Matern, Exponential, Gaussian) for term in self.terms)
+
+    def block(self, backend: Backend, rows: Positions, columns: Positions) -> Array:
+        x, y = self.points[rows], self.points[columns]
+        if self.is_trusted:
+            return self.kernel(backend.asarray(x), backend.asarray(y))
+        # Copies, since other tasks share the points and the kernel may write to its arguments.
+        values = self.kernel(backend.asarray(x.copy()), backend.asarray(y.copy()))
+        return checked_block(backend, values, (len(x), len(y)), "the kernel")
+
+    def diagonal_tile(self, backend: Backend, index: int) -> Array:
+        tile = super().diagonal_tile(backend, index)
+        tile.reshape(-1)[:: len(tile) + 1] += backend.asarray(self.nugget[self.layout.span(index)])
+        return tile
+
+    def largest(self, backend: Backend) -> float:
+        if self.is_trusted:
+            variance = float(self.kernel(self.points[:1], self.points[:1])[0, 0])
+            return max(float(np.abs(variance + self.nugget).max()), variance)
+        return super().largest(backend) + float(np.abs(self.nugget).max())
+
+    def bounds(self, gaps: np.ndarray) -> np.ndarray | None:
+        return self.kernel(np.zeros((1, gaps.shape[1])), gaps)[0] if self.is_trusted else None
+
+    def hidden_bounds(self, index: int, gaps: np.ndarray) -> np.ndarray:
+        total, own, origin = np.zeros(len(gaps)), self.points[self.layout.span(index)], np.zeros((1, gaps.shape[1]))
+        for term in self.terms if self.is_trusted else ():
+            if np.median(term(own[::8], own[4::8])) <= SHORT_RANGE * term(origin, origin)[0, 0]:
+                total += term(origin, gaps)[0]
+        return total
+
+
+@dataclass(frozen=True, eq=False)
+class FunctionSource(Source):
+    layout: Layout
+    entries: Callable[[np.ndarray, np.ndarray], Array]
+    permutation: np.ndarray
+    points: np.ndarray | None
+
+    def block(self, backend: Backend, rows: Positions, columns: Positions) -> Array:
+        i, j = self.permutation[rows].copy(), self.permutation[columns].copy()
+        return checked_block(backend, self.entries(i, j), (len(i), len(j)), "entries(rows, cols)")
+
+
+@dataclass(frozen=True, eq=False)
+class ArraySource(Source):
+    """An array in memory, which has been checked."""
+
+    layout: Layout
+    array: Array
+    permutation: np.ndarray | None
+    largest_entry: float
+    points: None = None
+
+    @property
+    def is_trusted(self) -> bool:
+        return True
+
+    def block(self, backend: Backend, rows: Positions, columns: Positions) -> Array:
+        if self.permutation is not None:
+            holder = backend_of(self.array)
+            rows, columns = holder.asarray(self.permutation[rows])[:, None], holder.asarray(self.permutation[columns])
+        return backend.asarray(self.array[rows, columns]).astype(np.float64, order="C")
+
+    def largest(self, backend: Backend) -> float:
+        return self.largest_entry
+
+
+def checked_block(backend: Backend, values: Any, shape: tuple[int, ...], origin: str) -> Array:
+    refuse_masked(origin, values)
+    values = values if on_device(values) else np.asarray(values)
+    if values.shape != shape:
+        raise ValueError(
+            f"{origin} returned shape {values.shape} for {shape[0]} rows and {shape[1]} columns; "
+            f"it must return the whole block, of shape {shape}"
+        )
+    if values.dtype.kind not in "fiub":
+        raise TypeError(f"{origin} returned {values.dtype} values; only real symmetric matrices are supported")
+    values = backend.asarray(values).astype(np.float64, order="C")
+    if not bool(backend.xp.isfinite(values).all()):
+        raise ValueError(
+            f"{origin} returned NaN or infinite values; every entry must be finite, also between coincident points"
+        )
+    return values
+
+
+def check_symmetric(asymmetry: float, largest: float, tol: float, layout: Layout, epsilon: float) -> None:
+    """Allow the difference between mirrored entries that rounding explains, or that the tolerance hides."""
+    if asymmetry > max(64 * epsilon * largest, tol / layout.tile_size**0.5):
+        raise ValueError(
+            f"the matrix is not symmetric: mirrored entries differ by {asymmetry:.3g}, where the largest is "
+            f"{largest:.3g}. If that is rounding, use (A + A.T) / 2."
+        )

@@ -1,0 +1,79 @@
+"""The facts about a saved matrix, a saved factor or a checkpoint."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from dask.base import get_scheduler
+
+from tlrdask.collection.base import Collection
+from tlrdask.graph.stored import visiting_graph
+from tlrdask.loading import load
+from tlrdask.store import root
+from tlrdask.store.checkpoint import START_AFRESH, first_chain
+from tlrdask.store.location import Location, PathLike, explaining
+from tlrdask.store.nodes import verified
+from tlrdask.tiles.panel import Band
+
+
+def describe(path: PathLike, *, verify: bool = False) -> dict[str, Any]:
+    """Facts that suit JSON. Metadata, ranks and file sizes are always checked, and with ``verify`` every tile."""
+    store = Location.of(path)
+    attributes = root.existing_attributes(store)
+    if root.is_checkpoint(attributes):
+        facts = _describe_checkpoint(store, attributes, verify)
+    else:
+        facts = _describe_saved(load(path), attributes["tlrdask"]["kind"], verify)
+    return facts | {"format_version": attributes["tlrdask"]["version"], "verified": verify}
+
+
+def _describe_saved(loaded: Collection, kind: str, verify: bool) -> dict[str, Any]:
+    summary, n = loaded._summary(), loaded.shape[0]
+    if verify:
+        graph, keys = visiting_graph("verify", loaded._header.name.rpartition("-")[2], loaded._pieces(), _forget)
+        get_scheduler(collections=[loaded])(loaded.__dask_optimize__(graph, keys), keys)
+    facts = {
+        "kind": kind,
+        "n": n,
+        "tile_size": loaded.tile_size,
+        "tiles": summary.layout.tiles,
+        "tol": summary.tol,
+        "nbytes": int(summary.nbytes),
+        "dense_nbytes": 8 * n * n,
+        "mean_rank": summary.mean_rank,
+        "max_rank": int(np.tril(summary.ranks, -1).max()),
+    }
+    if kind == "matrix":
+        return facts
+    _, negative, zero = summary.inertia
+    return facts | {
+        "pivot": loaded._header.pivot,
+        "perturbation": math.fsum(summary.largest(note) for note in ("shift", "compensation", "repair")),
+        "logdet": summary.log_determinant if math.isfinite(summary.log_determinant) else None,
+        "sign": 0 if zero else (-1) ** negative,
+        "inertia": list(summary.inertia),
+    }
+
+
+def _forget(position: int, band: Band) -> None:
+    """Reading a band has checked it."""
+
+
+def _describe_checkpoint(store: Location, attributes: dict[str, Any], verify: bool) -> dict[str, Any]:
+    with explaining(store, START_AFRESH):
+        chain, tol = first_chain(store, attributes), verified(attributes).magnitude("tol")
+    epochs = chain.read_all()
+    for epoch in epochs if verify else ():
+        epoch.verify()
+    return {
+        "kind": "checkpoint",
+        "n": chain.layout.n,
+        "tile_size": chain.layout.tile_size,
+        "tiles": chain.layout.tiles,
+        "tol": tol,
+        "method": chain.method,
+        "pivot": attributes["tlrdask"]["pivot"],
+        "finished_columns": sum(len(epoch.bodies) for epoch in epochs),
+    }

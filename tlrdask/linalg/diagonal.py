@@ -1,0 +1,165 @@
+"""The diagonal step: factor S = A_kk − Σⱼ L_kj Σⱼ L_kjᵀ as G Σ Gᵀ. It is all that Cholesky and LDLᵀ differ in."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from tlrdask.backends import Array, Backend
+from tlrdask.errors import NotPositiveDefiniteError
+from tlrdask.linalg.accuracy import EPSILON, Accuracy
+from tlrdask.linalg.ara import compress_dense
+from tlrdask.linalg.schur import Update
+from tlrdask.linalg.spec import Plan
+from tlrdask.tiles.low_rank import Unsplit
+from tlrdask.tiles.panel import Diagonal, MatrixBand, Mixing, mirrored
+from tlrdask.tiles.shard import Pivot
+from tlrdask.tiles.work import Phase, Work
+
+# Growth is large when it is above this and its rounding errors exceed the tolerance.
+LARGE_GROWTH = 100.0
+_REPAIRABLE = 2.0
+_REMEDY_FOR_LDL = (
+    "There is no pivoting between tiles: try another tile_size or another order of the rows, with any zero block last."
+)
+
+
+def factor_diagonal(plan: Plan, pivot: Pivot, band: MatrixBand) -> Diagonal:
+    backend, work, size = plan.backend, Work(), plan.layout.size(pivot.index)
+    accuracy = plan.accuracy(band)
+    notes = {"shift": plan.shift_for(band), "rounding": accuracy.rounding * band.unit}
+    with work.phase("diagonal") as phase:
+        tile = backend.unpack(band.diagonal, size)
+        update = Update(backend, pivot, pivot.row.oversized)
+        added = notes["shift"] / band.unit
+        if plan.compensate and len(pivot.order):
+            compensation = _subtract_compensated(plan, update, tile, accuracy, phase)
+            notes["compensation"] = float(compensation.max()) * band.unit
+            added = added + compensation
+        else:
+            update.subtract_from_diagonal(tile, phase)
+        tile.reshape(-1)[:: size + 1] += added
+        phase.flops += size**3 / 3
+        norm, mixing = band.norm + notes["shift"] / band.unit, None
+        lower = backend.cholesky(tile)
+        if plan.method == "cholesky" and lower is None:
+            lower, notes["repair"] = _repaired(plan, pivot, band, mirrored(tile))
+            norm += notes["repair"] / band.unit
+        pivots = None if lower is None else backend.to_host(lower.diagonal()) ** 2
+        if plan.method == "ldl":
+            notes["growth"] = _growth(plan, pivot, band)
+            norm = max(norm, notes["growth"] * band.norm)
+            noise = size * EPSILON * norm
+            if pivots is None or pivots.min() <= noise:
+                lower, mixing, pivots = _bunch_kaufman(backend, tile, noise)
+            _check_pivots(plan, pivot, pivots)
+            notes["smallest_pivot"] = float(pivots.min()) * band.unit
+        assert pivots is not None
+        with np.errstate(divide="ignore"):
+            log_determinant = float(np.log(pivots).sum())
+        packed = backend.pack(lower)
+    return Diagonal(size, packed, mixing, band.unit, plan.tol_for(band), log_determinant, math.sqrt(norm), notes, work)
+
+
+def _subtract_compensated(plan: Plan, update: Update, tile: Array, accuracy: Accuracy, phase: Phase) -> Array:
+    """Subtract the update D, and return the row sums of |D − D̄| for the diagonal, where D̄ is D compressed.
+
+    The tile then exceeds A_kk − D̄ by a diagonally dominant matrix, which makes up for what compression drops.
+    """
+    backend = plan.backend
+    negated = backend.xp.zeros(tile.shape)
+    update.subtract_from_diagonal(negated, phase)
+    tile += negated
+    negated = mirrored(negated)
+    ((u, v),) = compress_dense(backend, [negated], accuracy, (plan.seed, len(tile)), guess=len(tile) // 8)
+    phase.flops += 6 * len(u) * tile.size
+    negated -= u.T @ v
+    return backend.xp.abs(negated).sum(axis=1)
+
+
+def _repaired(plan: Plan, pivot: Pivot, band: MatrixBand, tile: Array) -> tuple[Array, float]:
+    """Modified Cholesky: lift the eigenvalues that compression could have pushed down. Also returns ‖change‖₂."""
+    backend, error = plan.backend, plan.compression_error(band)
+    deficit = math.inf
+    if bool(backend.xp.isfinite(tile).all()):
+        values, vectors = backend.xp.linalg.eigh(tile)
+        deficit = -float(values[0]) * band.unit
+    if deficit <= _REPAIRABLE * error:
+        lift = backend.xp.maximum(error / band.unit - values, 0.0)
+        lower = backend.cholesky(tile + (vectors * lift) @ vectors.T)
+        if lower is not None:
+            return lower, max(error + deficit, 0.0)
+    raise NotPositiveDefiniteError(
+        f"the matrix is not positive definite at this tolerance: diagonal tile {pivot.index} of {plan.layout.tiles} "
+        f"has an eigenvalue of {-deficit:.3g} after its update, and compression explains at most "
+        f"{_REPAIRABLE * error:.3g}. If the matrix is semidefinite (a smooth kernel, repeated points), add a nugget, "
+        f"pass shift='auto' or lower tol. If it is indefinite, use ldl."
+    )
+
+
+def _growth(plan: Plan, pivot: Pivot, band: MatrixBand) -> float:
+    """How much larger than the matrix's own tiles the update of this row is."""
+    head = pivot.row.strip.head
+    largest = float(Unsplit([head.u], [head.v], head.counts).weights.max(initial=0.0)) ** 2
+    # A column of zeros has no size of its own to compare with.
+    growth = largest / band.norm if band.norm else 1.0
+    rounding = EPSILON * largest * band.unit
+    if not (growth <= LARGE_GROWTH or rounding <= LARGE_GROWTH * plan.tol_for(band)):
+        raise np.linalg.LinAlgError(
+            f"LDLᵀ is unstable on this matrix: the update of diagonal tile {pivot.index} is {growth:.3g} times the "
+            f"size of the matrix, a growth that leaves rounding errors of {rounding:.3g}, far above tol. "
+            f"An earlier diagonal tile is nearly singular. {_REMEDY_FOR_LDL}"
+        )
+    return growth
+
+
+def _bunch_kaufman(backend: Backend, tile: Array, noise: float) -> tuple[Array, Mixing, np.ndarray]:
+    """P L D Lᵀ Pᵀ on the host, with D = M Σ Mᵀ. Also returns the magnitudes of D's eigenvalues."""
+    size = len(tile)
+    lower, diagonal, below, order = _sytrf(backend.to_host(tile))
+    first = np.flatnonzero(below)
+    second, partner = first + 1, np.arange(size)
+    partner[first], partner[second] = second, first
+    blocks = np.stack([diagonal[first], below[first], below[first], diagonal[second]], axis=1).reshape(-1, 2, 2)
+    block_values, rotations = np.linalg.eigh(blocks)
+    values, own, other = diagonal.copy(), np.ones(size), np.zeros(size)
+    values[first], values[second] = block_values.T
+    own[first], other[first], other[second], own[second] = rotations.reshape(-1, 4).T
+    values[np.abs(values) <= noise] = 0.0
+    roots = np.sqrt(np.where(values == 0, 1.0, np.abs(values)))
+    forward = backend.asarray(np.stack([own * roots, other * roots[partner]]))
+    inverse = backend.asarray(np.stack([own / roots, other[partner] / roots]))
+    mixing = Mixing(order, partner, forward, inverse, np.sign(values).astype(np.int8))
+    return backend.asarray(lower), mixing, np.abs(values)
+
+
+def _sytrf(tile: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The unit triangle, D's diagonal and subdiagonal, and the order of the rows.
+
+    `scipy.linalg.ldl` gives the same, but spends longer than LAPACK on rearranging it in Python.
+    """
+    size = len(tile)
+    packed, swaps, _ = scipy.linalg.lapack.dsytrf(tile, lower=1, lwork=64 * size)
+    lower, below, _ = scipy.linalg.lapack.dsyconv(packed, swaps, lower=1, overwrite_a=1)
+    order, i = list(range(size)), 0
+    while i < size:
+        # A negative entry marks a 2 x 2 block, whose second row is the one swapped.
+        i += int(swaps[i] < 0)
+        j = abs(int(swaps[i])) - 1
+        order[i], order[j] = order[j], order[i]
+        i += 1
+    diagonal = lower.diagonal().copy()
+    np.fill_diagonal(lower, 1.0)
+    return lower, diagonal, below, np.array(order, np.int64)
+
+
+def _check_pivots(plan: Plan, pivot: Pivot, pivots: np.ndarray) -> None:
+    # Nothing is divided by the last tile, so there a zero pivot only says that the matrix is singular.
+    is_last = len(pivot.order) == plan.layout.tiles - 1
+    if not np.isfinite(pivots).all() or (pivots.min() == 0 and not is_last):
+        raise np.linalg.LinAlgError(
+            f"diagonal tile {pivot.index} of {plan.layout.tiles} is singular after its update, so LDLᵀ cannot go on. "
+            f"If the matrix itself is singular (repeated points), add a nugget. {_REMEDY_FOR_LDL}"
+        )

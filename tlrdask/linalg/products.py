@@ -1,0 +1,130 @@
+"""Products and solves, as passes over bands. Vectors are (tiles, right-hand sides, tile size), in tile order."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from tlrdask.backends import Array, Backend, backend_of, refuse_masked
+from tlrdask.linalg.summary import Summary
+from tlrdask.tiles.layout import Layout
+from tlrdask.tiles.panel import Band, FactorBand, MatrixBand
+
+
+def to_tiles(backend: Backend, layout: Layout, permutation: np.ndarray, columns: Array) -> Array:
+    """(n, k) in the user's order, as tiled vectors on the device."""
+    refuse_masked("the operand", columns)
+    columns = backend.asarray(columns)
+    if not bool(backend.xp.isfinite(columns).all()):
+        raise ValueError("the vectors contain NaN or infinite values; remove or fill them first")
+    rows = backend.xp.zeros((layout.tiles * layout.tile_size, columns.shape[1]))
+    rows[: layout.n] = columns[backend.asarray(permutation)]
+    return backend.xp.ascontiguousarray(rows.reshape(layout.tiles, layout.tile_size, -1).transpose(0, 2, 1))
+
+
+def from_tiles(layout: Layout, permutation: np.ndarray, x: Array) -> Array:
+    backend = backend_of(x)
+    columns = backend.xp.empty((layout.n, x.shape[1]))
+    columns[backend.asarray(permutation)] = x.transpose(0, 2, 1).reshape(-1, x.shape[1])[: layout.n]
+    return columns
+
+
+def _add_strip(backend: Backend, band: Band, x: Array, out: Array, sign: float, transposed: bool) -> None:
+    """out[index] += sign · strip x[tiles], or out[tiles] += sign · stripᵀ x[index]"""
+    tiles, own = band.tiles, np.array([band.index], np.int64)
+    for part in band.strip.parts:
+        if len(part):
+            whole = np.array([len(part)], np.int64)
+            if transposed:
+                backend.spread(part.v, part.counts, tiles, sign * backend.pair(part.u, whole, own, x), out)
+            else:
+                backend.spread(part.u, whole, own, sign * backend.pair(part.v, part.counts, tiles, x), out)
+
+
+def _multiply_matrix(layout: Layout, bands: Sequence[MatrixBand], x: Array) -> Array:
+    backend = backend_of(x)
+    out = backend.xp.zeros(x.shape)
+    for band in bands:
+        size = layout.size(band.index)
+        out[band.index, :, :size] += backend.symmetric(band.diagonal, x[band.index, :, :size])
+        _add_strip(backend, band, x, out, 1, transposed=False)
+        _add_strip(backend, band, x, out, 1, transposed=True)
+    return out
+
+
+def _multiply_factor(bands: Sequence[FactorBand], x: Array, transposed: bool) -> Array:
+    backend = backend_of(x)
+    out = backend.xp.zeros(x.shape)
+    for band in bands:
+        out[band.index] += band.diagonal.apply(x[band.index], transposed=transposed)
+        _add_strip(backend, band, x, out, 1, transposed)
+    return out
+
+
+def _multiply_lower(layout: Layout, bands: Sequence[FactorBand], x: Array) -> Array:
+    return _multiply_factor(bands, x, transposed=False)
+
+
+def _multiply_upper(layout: Layout, bands: Sequence[FactorBand], x: Array) -> Array:
+    return _multiply_factor(bands, x, transposed=True)
+
+
+def _solve_lower(layout: Layout, bands: Sequence[FactorBand], x: Array) -> Array:
+    backend, x = backend_of(x), x.copy()
+    for band in bands:
+        _add_strip(backend, band, x, x, -1, transposed=False)
+        x[band.index] = band.diagonal.apply(x[band.index], inverse=True)
+    return x
+
+
+def _solve_upper(layout: Layout, bands: Sequence[FactorBand], x: Array) -> Array:
+    backend, x = backend_of(x), x.copy()
+    for band in reversed(bands):
+        x[band.index] = band.diagonal.apply(x[band.index], inverse=True, transposed=True)
+        _add_strip(backend, band, x, x, -1, transposed=True)
+    return x
+
+
+@dataclass(frozen=True)
+class Pass:
+    """Work on all the bands that can be cut into groups of them: added up, or chained forward or backward."""
+
+    name: str
+    function: Callable[[Layout, Any, Array], Array]
+    flow: Literal["sum", "forward", "backward"]
+    signed: bool = False
+    """Σ is applied first."""
+
+    def run(self, summary: Summary, bands: Sequence[Band], x: Array, opens: bool = True) -> Array:
+        """``opens`` is False where x has been through this pass for other bands."""
+        if any(summary.order[len(band.tiles)] != band.index for band in bands if isinstance(band, FactorBand)):
+            raise RuntimeError("part of the factor was lost and recomputed in another pivot order; compute it again")
+        if self.signed and opens and summary.signs is not None:
+            x = x * backend_of(x).asarray(summary.signs)
+        return self.function(summary.layout, bands, x)
+
+
+@dataclass(frozen=True)
+class Operation:
+    name: str
+    passes: tuple[Pass, ...]
+    power: float
+    """Of the storage unit in the result."""
+
+    def finish(self, summary: Summary, permutation: np.ndarray, x: Array) -> Array:
+        if self.power < 0 and summary.inertia[2]:
+            raise np.linalg.LinAlgError(
+                f"the matrix is singular ({summary.inertia[2]} zero pivots), so it has no solve; add a nugget"
+            )
+        return from_tiles(summary.layout, permutation, x) * summary.unit**self.power
+
+
+_FORWARD = Pass("forward", _solve_lower, "forward")
+MULTIPLY = Operation("multiply", (Pass("multiply", _multiply_matrix, "sum"),), 1)
+SOLVE = Operation("solve", (_FORWARD, Pass("back", _solve_upper, "backward", signed=True)), -1)
+APPLY = Operation("apply", (Pass("upper", _multiply_upper, "sum"), Pass("lower", _multiply_lower, "sum", True)), 1)
+CORRELATE = Operation("correlate", (Pass("lower", _multiply_lower, "sum"),), 0.5)
+WHITEN = Operation("whiten", (_FORWARD,), -0.5)

@@ -1,0 +1,47 @@
+"""What every task of a factorization is told. It is fixed when the graph is built."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+from tlrdask.backends import Backend, Device, get_backend
+from tlrdask.linalg.accuracy import Accuracy, automatic_shift
+from tlrdask.tiles.layout import Layout
+from tlrdask.tiles.panel import MatrixBand
+
+
+@dataclass(frozen=True)
+class Plan:
+    layout: Layout
+    device: Device
+    method: Literal["cholesky", "ldl"]
+    tol: float | None
+    pivot: Literal["frobenius", "spectral"] | None
+    shift: float | Literal["auto"]
+    compensate: bool
+    seed: int
+    mixed: bool
+    workspace: int
+    block_size: int
+    rebatch: bool
+
+    @property
+    def backend(self) -> Backend:
+        return get_backend(self.device)
+
+    def tol_for(self, band: MatrixBand) -> float:
+        return band.tol if self.tol is None else self.tol
+
+    def accuracy(self, band: MatrixBand) -> Accuracy:
+        return Accuracy(self.tol_for(band) / band.unit, band.norm, self.layout.tile_size, self.mixed)
+
+    def compression_error(self, band: MatrixBand) -> float:
+        """How far compressing and factoring may move an eigenvalue, in the user's units."""
+        tol = max(self.tol_for(band), band.tol, self.accuracy(band).rounding * band.unit)
+        return automatic_shift(tol, self.layout.tiles)
+
+    def shift_for(self, band: MatrixBand) -> float:
+        if self.shift == "auto":
+            return self.compression_error(band)
+        return self.shift

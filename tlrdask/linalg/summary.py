@@ -1,0 +1,172 @@
+"""The small facts about a whole matrix or factor, gathered without moving its tiles."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tlrdask.errors import AccuracyWarning, CompressionWarning
+from tlrdask.linalg.accuracy import Accuracy
+from tlrdask.linalg.diagonal import LARGE_GROWTH
+from tlrdask.tiles.layout import Layout
+from tlrdask.tiles.panel import Band, MatrixBand
+from tlrdask.tiles.work import Work
+
+_NEARLY_FULL = 0.75
+
+
+@dataclass(frozen=True, eq=False)
+class Digest:
+    """A band without its tiles."""
+
+    position: int
+    index: int
+    ranks: np.ndarray
+    nbytes: int
+    unit: float
+    tol: float
+    work: Work
+    notes: dict[str, float]
+    log_determinant: float = 0.0
+    signs: np.ndarray | None = None
+    lineage: tuple[int, int] | None = None
+    """None for a band of a matrix."""
+
+
+def digests(bands: Iterable[Band]) -> list[Digest]:
+    return [_digest(band) for band in bands]
+
+
+def _digest(band: Band) -> Digest:
+    common = (band.index, band.strip.ranks, band.nbytes, band.unit, band.tol)
+    if isinstance(band, MatrixBand):
+        rounding = Accuracy(band.tol, band.norm, 0, False).rounding * band.unit
+        return Digest(band.index, *common, band.work, {"rounding": rounding})
+    tile = band.diagonal
+    work = band.work + tile.work
+    return Digest(len(band.tiles), *common, work, tile.notes, tile.log_determinant, tile.signs, band.lineage)
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    layout: Layout
+    order: np.ndarray
+    """The tile in each position: the order of elimination."""
+    ranks: np.ndarray
+    nbytes: int
+    unit: float
+    tol: float
+    work: Work
+    log_determinant: float
+    inertia: tuple[int, int, int]
+    signs: np.ndarray | None
+    """Σ as (tiles, 1, tile size), by tile index; None for the identity."""
+    notes: dict[str, dict[int, float]] = field(default_factory=dict)
+    """Each kind of note, by tile index."""
+    recomputed_rows: int = 0
+
+    def largest(self, note: str) -> float:
+        return max(self.notes.get(note, {}).values(), default=0.0)
+
+    @property
+    def mean_rank(self) -> float:
+        below = self.ranks[np.tril_indices(len(self.ranks), -1)]
+        return float(below.mean()) if len(below) else 0.0
+
+    @property
+    def growth(self) -> float:
+        """The largest update in LDLᵀ, over the largest column of the matrix. Each note is over its own column."""
+        sizes, largest = self.notes.get("rounding", {}), self.largest("rounding") or 1.0
+        return max(
+            (growth * sizes.get(k, 0.0) / largest for k, growth in self.notes.get("growth", {}).items()), default=0.0
+        )
+
+    def _compresses(self) -> bool:
+        """Whether ranks are well below full, and the tiles smaller than dense ones. A very short tile has no say."""
+        sizes, m = self.ranks.diagonal(), self.layout.tile_size
+        large = np.flatnonzero(2 * sizes >= m)
+        full = np.tril(np.minimum.outer(sizes[large], sizes[large]), -1).sum()
+        if not full:
+            return True
+        dense_bytes = 4 * m * len(sizes) * (m * len(sizes) + 1)
+        return np.tril(self.ranks[np.ix_(large, large)], -1).sum() < _NEARLY_FULL * full and self.nbytes <= dense_bytes
+
+    def concerns(self) -> list[Warning]:
+        """What the user must hear of."""
+        found: list[Warning] = []
+        if not self._compresses():
+            found.append(
+                CompressionWarning(
+                    f"the matrix does not compress: its tiles of {self.layout.tile_size} rows have a mean rank of "
+                    f"{self.mean_rank:.0f}. The result is right, but a dense solver would be faster. Pass points so "
+                    "that close rows share a tile, or raise tol or tile_size."
+                )
+            )
+        return found + [AccuracyWarning(message) for message in self._inaccuracies()]
+
+    def _inaccuracies(self) -> Iterable[str]:
+        rounding, growth = self.largest("rounding"), self.growth
+        if rounding > self.tol:
+            yield f"tol={self.tol:.3g} is below the rounding error of float64 on this matrix; {rounding:.3g} is used"
+        if repairs := self.notes.get("repair"):
+            yield (
+                f"{len(repairs)} diagonal tiles were not positive definite and were repaired, which changes the matrix "
+                f"by up to {self.largest('repair'):.3g} (see report). Add a nugget or pass shift='auto' to avoid it."
+            )
+        if growth > LARGE_GROWTH and growth * rounding > 4 * self.tol:
+            yield (
+                f"LDLᵀ met a growth of {growth:.3g}, so its error may exceed tol: check backward_error, "
+                "or try another tile_size"
+            )
+        smallest = min(self.notes.get("smallest_pivot", {}).values(), default=math.inf)
+        if smallest <= self.tol:
+            yield (
+                f"a diagonal tile is singular to within tol (a pivot of {smallest:.3g}), so the inertia, the "
+                "determinant and solves are unreliable. Lower tol, or add a nugget."
+            )
+        if self.recomputed_rows:
+            yield (
+                f"{self.recomputed_rows} tile rows were recomputed with other rounding after a worker was lost. "
+                "That adds about tol to the error, and more if the matrix is nearly singular: check backward_error."
+            )
+
+
+def summarize(layout: Layout, groups: Sequence[Sequence[Digest]]) -> Summary:
+    found = sorted((digest for group in groups for digest in group), key=lambda digest: digest.position)
+    order = np.array([digest.index for digest in found], np.int64)
+    if not np.array_equal(np.sort(order), np.arange(layout.tiles)):
+        raise RuntimeError("tile rows from two different pivot orders met in one factor; compute it again")
+    ranks = np.diag(np.array([layout.size(index) for index in order], np.int64))
+    signs = np.ones((layout.tiles, 1, layout.tile_size), np.int8)
+    notes: dict[str, dict[int, float]] = {}
+    lineage = recomputed = 0
+    for k, digest in enumerate(found):
+        if digest.lineage is None:
+            ranks[k + 1 :, k] = ranks[k, k + 1 :] = digest.ranks
+        else:
+            ranks[k, :k] = digest.ranks
+            recomputed += digest.lineage[0] != lineage
+            lineage = digest.lineage[1]
+        if digest.signs is not None:
+            signs[digest.index, 0, : len(digest.signs)] = digest.signs
+        for name, value in digest.notes.items():
+            notes.setdefault(name, {})[digest.index] = value
+    negative, zero = int((signs < 0).sum()), int((signs == 0).sum())
+    unit = found[0].unit
+    return Summary(
+        layout=layout,
+        order=order,
+        ranks=ranks,
+        nbytes=sum(digest.nbytes for digest in found),
+        unit=unit,
+        tol=found[0].tol,
+        work=sum((digest.work for digest in found), Work()),
+        log_determinant=math.fsum(digest.log_determinant for digest in found) + layout.n * math.log(unit),
+        inertia=(layout.n - negative - zero, negative, zero),
+        signs=signs if negative or zero else None,
+        notes=notes,
+        recomputed_rows=recomputed,
+    )

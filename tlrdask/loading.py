@@ -1,0 +1,84 @@
+"""Loading: the metadata and the permutation are read at once, and the bands by the tasks that need them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dask.tokenize import tokenize
+
+from tlrdask.backends import Device
+from tlrdask.collection import checks
+from tlrdask.collection.header import Header
+from tlrdask.collection.sizing import Resources
+from tlrdask.factor import CholeskyFactor, LDLFactor
+from tlrdask.graph.stored import reading_graph
+from tlrdask.matrix import Matrix
+from tlrdask.store.location import Damage, Location, PathLike, StoreError, explaining
+from tlrdask.store.panels import BodyRecord, StripRecord
+from tlrdask.store.root import SAVE_AGAIN, Manifest
+from tlrdask.tiles.panel import Band
+
+_CLASSES = {cls._kind: cls for cls in (Matrix, CholeskyFactor, LDLFactor)}
+
+
+def load(path: PathLike, device: Device = "cpu", storage_options: dict[str, Any] | None = None) -> Any:
+    """The lazy `Matrix`, `CholeskyFactor` or `LDLFactor` that ``save`` wrote to a path or an fsspec URL.
+
+    The workers read it, and check its checksums, whenever it is computed: ``persist`` it to read it once.
+    """
+    device, store = checks.device_for(device), Location.of(path, storage_options)
+    manifest = Manifest.read(store)
+    layout, cls, order = manifest.layout, _CLASSES[manifest.kind], manifest.order
+    permutation = manifest.read_permutation(store)
+    bands = [
+        _SavedBand(store, manifest.generation, at, body, strip, None if manifest.kind == "matrix" else order[:at])
+        for at, (body, strip) in enumerate(zip(manifest.bodies, manifest.strips, strict=True))
+    ]
+    groups = cls._make_groups(layout.tiles, Resources.find().groups)
+    # Every save has a new generation, so results of an earlier one that a cluster still holds are not reused.
+    job = tokenize(str(store), manifest.generation, device, len(groups))
+    pieces = reading_graph(job, f"tlr-{manifest.kind}-{job}", layout, device, bands, groups)
+    return cls(Header(pieces.name, layout, permutation, device, manifest.bodies[0].tol, manifest.pivot), pieces)
+
+
+@dataclass(frozen=True, eq=False)
+class _SavedBand:
+    store: Location
+    generation: str
+    position: int
+    body: BodyRecord
+    strip: StripRecord
+    tiles: np.ndarray | None
+    """None in a matrix."""
+
+    def read(self, *, outline: bool) -> Band:
+        with explaining(self.store, SAVE_AGAIN):
+            try:
+                return self._read(self.generation, self.body, outline)
+            except Damage:
+                now = self._current()
+                if now.generation == self.generation:
+                    raise
+            # An object that was saved onto its own path has moved, and is still the same.
+            at = slice(self.position, self.position + 1)
+            if (now.bodies[at], now.strips[at]) != ((self.body,), (self.strip,)):
+                raise StoreError(f"{self.store} was replaced by another save after it was loaded. Load it again.")
+            return self._read(now.generation, now.bodies[self.position], outline)
+
+    def _current(self) -> Manifest:
+        try:
+            return Manifest.read(self.store)
+        except FileNotFoundError:
+            raise StoreError(
+                f"{self.store} was deleted after it was loaded, or a worker cannot see it. Keep it on a file system "
+                "that the client and all workers share."
+            ) from None
+
+    def _read(self, generation: str, body: BodyRecord, outline: bool) -> Band:
+        parent = self.store / generation
+        strip = self.strip.read(parent / body.path, outline=outline)
+        if self.tiles is None:
+            return body.matrix_band(parent, strip, outline=outline)
+        return body.factor_band(parent, strip, self.tiles, outline=outline)

@@ -1,0 +1,1 @@
+"""Records of running factorizations, and the dashboard page that shows them."""
