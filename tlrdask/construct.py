@@ -15,11 +15,11 @@ from tlrdask.collection import checks
 from tlrdask.collection.config import Config
 from tlrdask.collection.header import Header
 from tlrdask.collection.sizing import Resources, check_layout, choose_tile_size
-from tlrdask.compress.column import Recipe
+from tlrdask.compress.column import CompressSpec
 from tlrdask.compress.ordering import kd_order
 from tlrdask.compress.sources import ArraySource, FunctionSource, KernelSource, Source
 from tlrdask.graph import compress
-from tlrdask.graph.layer import Pieces
+from tlrdask.graph.layer import LazyPanels
 from tlrdask.kernels import Kernel
 from tlrdask.matrix import Matrix
 from tlrdask.tiles.layout import Layout
@@ -99,7 +99,7 @@ def from_array(
     job = _Construction(len(a), points, tol, tile_size, device, smooth=False)
     order = None if (job.permutation == np.arange(len(a))).all() else job.permutation
     if not isinstance(a, da.Array):
-        largest = checks.symmetric_array(a, job.recipe)
+        largest = checks.symmetric_array(a, job.spec)
         # A scheduler unpickles the graph, and it has no GPU to put an array on.
         a = to_host(a) if on_device(a) and Resources.find().workers else a
         source = ArraySource(job.layout, a, order, largest)
@@ -109,7 +109,7 @@ def from_array(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", da.PerformanceWarning)
             a = a[order][:, order]
-    return job.matrix(compress.from_dask_array(job.token(a), a, job.recipe, job.groups))
+    return job.matrix(compress.from_dask_array(job.token(a), a, job.spec, job.groups))
 
 
 class _Construction:
@@ -124,18 +124,18 @@ class _Construction:
         self.layout = Layout(n, min(n, checks.whole_number("tile_size", tile_size)))
         check_layout(self.layout, resources, memory=config.check_memory)
         sampled = config.construction == "sampled" or (config.construction == "auto" and smooth)
-        self.recipe = Recipe(
+        self.spec = CompressSpec(
             self.layout, device, tol, config.precision == "mixed", sampled, config.workspace_on(device)
         )
         self.permutation = np.arange(n) if points is None else kd_order(points, self.layout.tile_size)
         self.groups = resources.groups
 
     def token(self, *inputs: Any) -> str:
-        return tokenize(self.recipe, self.groups, self.permutation, *inputs)
+        return tokenize(self.spec, self.groups, self.permutation, *inputs)
 
     def from_source(self, source: Source, *inputs: Any) -> Matrix:
         job = self.token(type(source).__name__, *inputs)
-        return self.matrix(compress.from_source(job, source, self.recipe, self.groups))
+        return self.matrix(compress.from_source(job, source, self.spec, self.groups))
 
-    def matrix(self, pieces: Pieces) -> Matrix:
-        return Matrix(Header(pieces.name, self.layout, self.permutation, self.recipe.device, self.recipe.tol), pieces)
+    def matrix(self, lazy: LazyPanels) -> Matrix:
+        return Matrix(Header(lazy.name, self.layout, self.permutation, self.spec.device, self.spec.tol), lazy)

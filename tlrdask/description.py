@@ -15,7 +15,7 @@ from tlrdask.store import root
 from tlrdask.store.checkpoint import START_AFRESH, first_chain
 from tlrdask.store.location import Location, PathLike, explaining
 from tlrdask.store.nodes import verified
-from tlrdask.tiles.panel import Band
+from tlrdask.tiles.panel import Panel
 
 
 def describe(path: PathLike, *, verify: bool = False) -> dict[str, Any]:
@@ -32,7 +32,7 @@ def describe(path: PathLike, *, verify: bool = False) -> dict[str, Any]:
 def _describe_saved(loaded: Collection, kind: str, verify: bool) -> dict[str, Any]:
     summary, n = loaded._summary(), loaded.shape[0]
     if verify:
-        graph, keys = visiting_graph("verify", loaded._header.name.rpartition("-")[2], loaded._pieces(), _forget)
+        graph, keys = visiting_graph("verify", loaded._header.name.rpartition("-")[2], loaded._lazy(), _forget)
         get_scheduler(collections=[loaded])(loaded.__dask_optimize__(graph, keys), keys)
     facts = {
         "kind": kind,
@@ -57,8 +57,8 @@ def _describe_saved(loaded: Collection, kind: str, verify: bool) -> dict[str, An
     }
 
 
-def _forget(position: int, band: Band) -> None:
-    """Reading a band has checked it."""
+def _forget(position: int, panel: Panel) -> None:
+    """Reading a panel has checked it."""
 
 
 def _describe_checkpoint(store: Location, attributes: dict[str, Any], verify: bool) -> dict[str, Any]:

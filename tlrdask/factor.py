@@ -12,7 +12,7 @@ import numpy as np
 from tlrdask.backends import Array
 from tlrdask.collection import checks
 from tlrdask.collection.base import Collection
-from tlrdask.collection.header import Held
+from tlrdask.collection.header import LocalPanels
 from tlrdask.graph.layer import consecutive_groups
 from tlrdask.graph.operate import columns_per_chunk
 from tlrdask.linalg.products import APPLY, CORRELATE, SOLVE, WHITEN
@@ -103,7 +103,7 @@ class CholeskyFactor(Factor):
         """Draws from N(0, A), of shape (size, n). A seed gives the same draws from a lazy factor and a computed one."""
         n, size = self.shape[0], checks.whole_number("size", size, least=0)
         entropy = np.random.SeedSequence(None if seed is None else checks.whole_number("seed", seed, least=0)).entropy
-        if isinstance(self._data, Held) or not size:
+        if isinstance(self._data, LocalPanels) or not size:
             return self.correlate(_white_noise(np.arange(size), n, entropy)).T
         draws = da.arange(size, chunks=columns_per_chunk(self._header.layout))
         noise = draws.map_blocks(_white_noise, n, entropy, new_axis=0, chunks=(n, *draws.chunks), meta=np.empty((0, 0)))

@@ -13,10 +13,10 @@ from tlrdask.collection.header import Header
 from tlrdask.collection.sizing import Resources, check_task_count, choose_shards
 from tlrdask.factor import CholeskyFactor, LDLFactor
 from tlrdask.graph.checkpoint import count_checkpoint_tasks
-from tlrdask.graph.factorize import Shape, factorize
-from tlrdask.graph.layer import Pieces
+from tlrdask.graph.factorize import GraphSpec, factorize
+from tlrdask.graph.layer import LazyPanels
 from tlrdask.graph.probe import fingerprint, source_of
-from tlrdask.linalg.spec import Plan
+from tlrdask.linalg.spec import FactorSpec
 from tlrdask.matrix import Matrix
 from tlrdask.store.checkpoint import Checkpoint, check_checkpoint_path, open_checkpoint
 from tlrdask.store.location import Location, PathLike
@@ -62,14 +62,14 @@ def ldl(A: Matrix, tol: float | None = None, seed: int = 0, checkpoint: PathLike
 
 def _factorize(
     matrix: Matrix, method: Literal["cholesky", "ldl"], tol: Any, seed: Any, path: PathLike | None, **options: Any
-) -> tuple[Header, Pieces]:
+) -> tuple[Header, LazyPanels]:
     if not isinstance(matrix, Matrix):
         raise TypeError(
             f"{method} takes a tlrdask matrix, not {type(matrix).__name__}; "
             "make one with from_kernel, from_array or from_function"
         )
     config, resources, header = Config.read(), Resources.find(), matrix._header
-    plan = Plan(
+    spec = FactorSpec(
         layout=header.layout,
         device=header.device,
         method=method,
@@ -82,22 +82,22 @@ def _factorize(
         **options,
     )
     shards = min(config.shards or choose_shards(header.layout, resources), header.layout.tiles)
-    shape = Shape(shards, resources.groups, config.fuse, config.lookahead)
+    shape = GraphSpec(shards, resources.groups, config.fuse, config.lookahead)
     writing = 0 if path is None else count_checkpoint_tasks(shards, shape.groups)
-    check_task_count(shape.count_tasks(plan) + writing, header.layout, shards)
-    source, checkpoint = (matrix._pieces(), None) if path is None else _with_checkpoint(matrix, plan, path)
+    check_task_count(shape.count_tasks(spec) + writing, header.layout, shards)
+    source, checkpoint = (matrix._lazy(), None) if path is None else _with_checkpoint(matrix, spec, path)
     label = f"{method}, {header.layout.n:,} rows"
-    job = tokenize(source.name, plan, shape, checkpoint and checkpoint.token)
-    pieces = factorize(job, source, plan, shape, label, checkpoint)
-    return replace(header, name=pieces.name, tol=plan.tol, pivot=plan.pivot), pieces
+    job = tokenize(source.name, spec, shape, checkpoint and checkpoint.token)
+    lazy = factorize(job, source, spec, shape, label, checkpoint)
+    return replace(header, name=lazy.name, tol=spec.tol, pivot=spec.pivot), lazy
 
 
-def _with_checkpoint(matrix: Matrix, plan: Plan, path: PathLike) -> tuple[Pieces, Checkpoint]:
+def _with_checkpoint(matrix: Matrix, spec: FactorSpec, path: PathLike) -> tuple[LazyPanels, Checkpoint]:
     store = Location.of(path)
     check_checkpoint_path(store)
-    if source_of(matrix._pieces()) is None:
+    if source_of(matrix._lazy()) is None:
         # Such a matrix can be probed only once it is built, and it should not be built twice.
         matrix = matrix.persist()
-    pieces = matrix._pieces()
-    found = fingerprint(pieces, plan.layout, plan.device, matrix._header.permutation)
-    return pieces, open_checkpoint(store, plan, found)
+    lazy = matrix._lazy()
+    found = fingerprint(lazy, spec.layout, spec.device, matrix._header.permutation)
+    return lazy, open_checkpoint(store, spec, found)

@@ -1,4 +1,4 @@
-"""Loading: the metadata and the permutation are read at once, and the bands by the tasks that need them."""
+"""Loading: the metadata and the permutation are read at once, and the panels by the tasks that need them."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ from tlrdask.factor import CholeskyFactor, LDLFactor
 from tlrdask.graph.stored import reading_graph
 from tlrdask.matrix import Matrix
 from tlrdask.store.location import Damage, Location, PathLike, StoreError, explaining
-from tlrdask.store.panels import BodyRecord, StripRecord
+from tlrdask.store.panels import BodyRecord, LowRankRecord
 from tlrdask.store.root import SAVE_AGAIN, Manifest
-from tlrdask.tiles.panel import Band
+from tlrdask.tiles.panel import Panel
 
 _CLASSES = {cls._kind: cls for cls in (Matrix, CholeskyFactor, LDLFactor)}
 
@@ -32,28 +32,28 @@ def load(path: PathLike, device: Device = "cpu", storage_options: dict[str, Any]
     manifest = Manifest.read(store)
     layout, cls, order = manifest.layout, _CLASSES[manifest.kind], manifest.order
     permutation = manifest.read_permutation(store)
-    bands = [
-        _SavedBand(store, manifest.generation, at, body, strip, None if manifest.kind == "matrix" else order[:at])
-        for at, (body, strip) in enumerate(zip(manifest.bodies, manifest.strips, strict=True))
+    panels = [
+        _SavedPanel(store, manifest.generation, at, body, low_rank, None if manifest.kind == "matrix" else order[:at])
+        for at, (body, low_rank) in enumerate(zip(manifest.bodies, manifest.low_ranks, strict=True))
     ]
     groups = cls._make_groups(layout.tiles, Resources.find().groups)
     # Every save has a new generation, so results of an earlier one that a cluster still holds are not reused.
     job = tokenize(str(store), manifest.generation, device, len(groups))
-    pieces = reading_graph(job, f"tlr-{manifest.kind}-{job}", layout, device, bands, groups)
-    return cls(Header(pieces.name, layout, permutation, device, manifest.bodies[0].tol, manifest.pivot), pieces)
+    lazy = reading_graph(job, f"tlr-{manifest.kind}-{job}", layout, device, panels, groups)
+    return cls(Header(lazy.name, layout, permutation, device, manifest.bodies[0].tol, manifest.pivot), lazy)
 
 
 @dataclass(frozen=True, eq=False)
-class _SavedBand:
+class _SavedPanel:
     store: Location
     generation: str
     position: int
     body: BodyRecord
-    strip: StripRecord
+    low_rank: LowRankRecord
     tiles: np.ndarray | None
     """None in a matrix."""
 
-    def read(self, *, outline: bool) -> Band:
+    def read(self, *, outline: bool) -> Panel:
         with explaining(self.store, SAVE_AGAIN):
             try:
                 return self._read(self.generation, self.body, outline)
@@ -63,7 +63,7 @@ class _SavedBand:
                     raise
             # An object that was saved onto its own path has moved, and is still the same.
             at = slice(self.position, self.position + 1)
-            if (now.bodies[at], now.strips[at]) != ((self.body,), (self.strip,)):
+            if (now.bodies[at], now.low_ranks[at]) != ((self.body,), (self.low_rank,)):
                 raise StoreError(f"{self.store} was replaced by another save after it was loaded. Load it again.")
             return self._read(now.generation, now.bodies[self.position], outline)
 
@@ -76,9 +76,9 @@ class _SavedBand:
                 "that the client and all workers share."
             ) from None
 
-    def _read(self, generation: str, body: BodyRecord, outline: bool) -> Band:
+    def _read(self, generation: str, body: BodyRecord, outline: bool) -> Panel:
         parent = self.store / generation
-        strip = self.strip.read(parent / body.path, outline=outline)
+        low_rank = self.low_rank.read(parent / body.path, outline=outline)
         if self.tiles is None:
-            return body.matrix_band(parent, strip, outline=outline)
-        return body.factor_band(parent, strip, self.tiles, outline=outline)
+            return body.matrix_panel(parent, low_rank, outline=outline)
+        return body.factor_panel(parent, low_rank, self.tiles, outline=outline)

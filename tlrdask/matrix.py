@@ -29,4 +29,4 @@ class Matrix(Collection):
 
     def to_dask_array(self) -> da.Array:
         """The dense matrix, lazily, in the user's order."""
-        return expand(self._pieces(), self._header.layout, self._header.permutation)
+        return expand(self._lazy(), self._header.layout, self._header.permutation)

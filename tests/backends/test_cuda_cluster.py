@@ -88,7 +88,7 @@ def test_dask_cuda_spills_our_containers_and_brings_them_back():
             F = tlr.cholesky(matrix()).persist()
         assert factor_error(F, exponential(POINTS)) <= 1e-6
         held = [worker.data for worker in cluster.workers.values()]
-        assert set(F._data.bands) <= set().union(*(data.device_keys for data in held))
+        assert set(F._data.panels) <= set().union(*(data.device_keys for data in held))
         assert any(key not in data.device for data in held for key in data.device_keys)
 
 

@@ -66,7 +66,7 @@ def test_every_stage_is_a_task_and_shards_stay_on_their_workers(client, plugin):
     workers = {}
     for task in stream.data:
         if (place := parse_key(task["key"])) and place.stage in stages:
-            workers.setdefault(place.home, set()).add(task["worker"])
+            workers.setdefault(place.owner, set()).add(task["worker"])
     assert [len(used) for used in workers.values()] == [1] * 4 and len(set.union(*workers.values())) == 2
 
 

@@ -104,7 +104,7 @@ def test_a_recomputation_with_other_ranks_is_harmless(client):
         client.restart_workers([victim])
         mixed = F.compute()
     client.run(scale_cutoffs, 1 / 4, workers=survivors)
-    assert any((band.strip.ranks != before[k, :k]).any() for k, band in enumerate(mixed._data.bands))
+    assert any((panel.low_rank.ranks != before[k, :k]).any() for k, panel in enumerate(mixed._data.panels))
     assert factor_error(mixed, DENSE) <= 10 * TOL
 
 

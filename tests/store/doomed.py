@@ -12,10 +12,10 @@ from tlrdask.graph.tasks import Run
 _diagonal = Run.diagonal
 
 
-def diagonal(run, pivot, band):
+def diagonal(run, pivot, panel):
     if pivot.index == 9:
         threading.Event().wait()
-    return _diagonal(run, pivot, band)
+    return _diagonal(run, pivot, panel)
 
 
 if __name__ == "__main__":

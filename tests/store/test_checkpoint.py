@@ -94,10 +94,10 @@ def test_epochs_of_several_columns(kind, tmp_path, monkeypatch):
         most.append(len(alive))
         return state
 
-    def failing(run, pivot, band):
+    def failing(run, pivot, panel):
         if len(pivot.order) == 17:
             raise RuntimeError("power cut")
-        return diagonal(run, pivot, band)
+        return diagonal(run, pivot, panel)
 
     with dask.config.set({"tlrdask.shards": 2, "scheduler": "sync"}), monkeypatch.context() as patch:
         patch.setattr(Run, "diagonal", failing)
@@ -124,11 +124,11 @@ def test_pivoting_resumes_on_a_cluster(client, tmp_path):
 def test_a_worker_lost_on_the_way_leaves_a_good_checkpoint(tmp_path, monkeypatch):
     diagonal, holders, go_on = Run.diagonal, [], threading.Event()
 
-    def held_up(run, pivot, band):
+    def held_up(run, pivot, panel):
         if pivot.index == 3:
             holders.append(get_worker())
             go_on.wait()
-        return diagonal(run, pivot, band)
+        return diagonal(run, pivot, panel)
 
     monkeypatch.setattr(Run, "diagonal", held_up)
     options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}

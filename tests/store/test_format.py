@@ -42,14 +42,14 @@ def test_zarr_and_the_manual_are_enough_to_read_a_store(kind, tmp_path):
     root = zarr.open_group(tmp_path, mode="r")
     record = root.attrs["tlrdask"]
     generation, n, m = root[record["generation"]], record["n"], record["tile_size"]
-    order = [band["index"] for band in record["bands"]]
+    order = [panel["index"] for panel in record["bands"]]
     lower, signs = np.zeros((len(order) * m,) * 2), np.ones(len(order) * m)
-    for position, band in enumerate(record["bands"]):
-        group, first = generation[band["path"]], band["index"] * m
+    for position, panel in enumerate(record["bands"]):
+        group, first = generation[panel["path"]], panel["index"] * m
         size = min(m, n - first)
         tile = np.zeros((size, size))
         tile[np.tril_indices(size)] = group["diagonal"][:]
-        if band.get("mixing"):
+        if panel.get("mixing"):
             rows, partner, signs[first : first + size] = group["pivots"][:]
             own, other = group["blocks"][:2]
             tile[rows] = tile @ (np.diag(own) + other[:, None] * np.eye(size)[partner])

@@ -95,10 +95,10 @@ def test_a_cluster_does_not_reuse_an_earlier_save(client, tmp_path):
 @pytest.mark.parametrize("error", [OSError("no space left"), KeyboardInterrupt()], ids=["failed", "interrupted"])
 def test_an_unfinished_save_changes_nothing(error, tmp_path, monkeypatch):
     examples.make("matrix").save(tmp_path / "old")
-    before, write_band = contents(tmp_path), saving.write_band
+    before, write_panel = contents(tmp_path), saving.write_panel
 
-    def failing(parent, position, band):
-        written = write_band(parent, position, band)
+    def failing(parent, position, panel):
+        written = write_panel(parent, position, panel)
         if position == 1:
             raise error
         return written

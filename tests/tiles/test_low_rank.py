@@ -6,14 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tlrdask.backends import get_backend
-from tlrdask.tiles.low_rank import Strip
+from tlrdask.tiles.low_rank import LowRankTiles
 
 
 @given(st.lists(st.tuples(st.integers(0, 30), st.integers(0, 5)), max_size=30))
 def test_appending_never_changes_an_earlier_result(steps):
     """A recomputed task appends to a row that has been appended to before."""
     backend, rng = get_backend("cpu"), np.random.default_rng(0)
-    versions = [(Strip.empty(backend, 4).head, np.empty((0, 4)))]
+    versions = [(LowRankTiles.empty(backend, 4).double, np.empty((0, 4)))]
     for back, rank in steps:
         terms, expected = versions[-1 - back % 3 % len(versions)]
         u = rng.random((rank, 4))

@@ -57,7 +57,7 @@ class Backend(Protocol):
     def squared_norms(self, stacks: Sequence[Array]) -> np.ndarray:
         """Of all the rows of one or more float64 stacks."""
 
-    def split(self, stacks: Sequence[Array], in_head: np.ndarray) -> tuple[Array, Array]:
+    def split(self, stacks: Sequence[Array], in_double: np.ndarray) -> tuple[Array, Array]:
         """The marked rows of one or more float64 stacks, and the others in float32, without `NEGLIGIBLE` entries."""
 
     def cores(self, left: Array, left_counts: np.ndarray, right: Array, right_counts: np.ndarray) -> Cores:

@@ -16,32 +16,34 @@ from tlrdask.cluster.keys import Place
 class Job:
     pending: dict[Key, Place] = field(default_factory=dict)
     """Its tasks that are waiting or running. The job ends with the last of them."""
-    homes: dict[int, str] = field(default_factory=dict)
+    owners: dict[int, str] = field(default_factory=dict)
     answers: dict[tuple[Any, ...], Any] = field(default_factory=dict)
     """Decisions, remembered so that a recomputed task gets the same one."""
     flops: float = 0.0
     seconds: float = 0.0
 
-    def worker_for(self, home: int, workers: Collection[str]) -> str:
-        """The worker of a home, chosen anew if it has left. ``workers`` is not empty."""
-        if self.homes.get(home) not in workers:
-            natural = sorted(workers)[home % len(workers)]
-            load = self._load(workers, home)
-            self.homes[home] = min(workers, key=lambda worker: (load[worker], worker != natural, worker))
-        return self.homes[home]
+    def worker_for(self, owner: int, workers: Collection[str]) -> str:
+        """The worker of an owner, chosen anew if it has left. ``workers`` is not empty."""
+        if self.owners.get(owner) not in workers:
+            natural = sorted(workers)[owner % len(workers)]
+            load = self._load(workers, owner)
+            self.owners[owner] = min(workers, key=lambda worker: (load[worker], worker != natural, worker))
+        return self.owners[owner]
 
     def share_with(self, newcomer: str, workers: Collection[str]) -> None:
-        """Move homes from the busiest workers until the newcomer has its part."""
-        for kind in {home < 0 for home in self.homes}:
+        """Move owners from the busiest workers until the newcomer has its part."""
+        for kind in {owner < 0 for owner in self.owners}:
             while True:
                 load = self._load(workers, -1 if kind else 0)
                 busiest = max(workers, key=lambda worker: load[worker])
                 if load[busiest] <= load[newcomer] + 1:
                     break
-                self.homes[max(h for h, worker in self.homes.items() if worker == busiest and (h < 0) == kind)] = (
+                self.owners[max(h for h, worker in self.owners.items() if worker == busiest and (h < 0) == kind)] = (
                     newcomer
                 )
 
     def _load(self, workers: Collection[str], like: int) -> Counter[str]:
-        # Shards are work, and groups of finished bands (negative homes) are memory: each is spread on its own.
-        return Counter(worker for home, worker in self.homes.items() if (home < 0) == (like < 0) and worker in workers)
+        # Shards are work, and groups of finished panels (negative owners) are memory: each is spread on its own.
+        return Counter(
+            worker for owner, worker in self.owners.items() if (owner < 0) == (like < 0) and worker in workers
+        )

@@ -1,6 +1,6 @@
 """The keys of our tasks. They carry all that the plugin needs, since Dask's optimizers drop annotations.
 
-A placed task has the key ``("tlr-<stage>-<job>", column, home, *rest)``. Tasks of one job and home share a worker.
+A placed task has the key ``("tlr-<stage>-<job>", column, owner, *rest)``. Tasks of one job and owner share a worker.
 """
 
 from __future__ import annotations
@@ -37,27 +37,27 @@ _SPELLINGS = {"diagonal": "diagonals", "compress": "compression"}
 PREFIXES = {stage: f"tlr-{_SPELLINGS.get(stage, stage)}" for stage in STAGES}
 _RANKS = {prefix: rank for rank, prefix in enumerate(PREFIXES.values())}
 GROUPS = 16
-"""Finished bands are kept in this many groups, or in more on a large cluster, and solved with group by group."""
+"""Finished panels are kept in this many groups, or in more on a large cluster, and solved with group by group."""
 
 
 class Place(NamedTuple):
     job: str
     stage: str
     column: int
-    home: int
+    owner: int
     urgency: float
     """Lower runs first."""
 
 
-def make_key(stage: str, job: str, column: int, home: int, *rest: int) -> Key:
-    return (f"{PREFIXES[stage]}-{job}", column, home, *rest)
+def make_key(stage: str, job: str, column: int, owner: int, *rest: int) -> Key:
+    return (f"{PREFIXES[stage]}-{job}", column, owner, *rest)
 
 
 def parse_key(key: Key) -> Place | None:
     if type(key) is not tuple or len(key) < 3 or type(key[0]) is not str:
         return None
     prefix, _, job = key[0].rpartition("-")
-    rank, column, home = _RANKS.get(prefix), key[1], key[2]
-    if rank is None or type(column) is not int or type(home) is not int:
+    rank, column, owner = _RANKS.get(prefix), key[1], key[2]
+    if rank is None or type(column) is not int or type(owner) is not int:
         return None
-    return Place(job, STAGES[rank], column, home, column + rank / len(STAGES))
+    return Place(job, STAGES[rank], column, owner, column + rank / len(STAGES))

@@ -1,4 +1,4 @@
-"""Where the tasks of solves and products run. Dask alone would copy a busy worker's bands to an idle one."""
+"""Where the tasks of solves and products run. Dask alone would copy a busy worker's panels to an idle one."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ def is_ours_to_place(task: TaskState) -> bool:
 
 
 def pin_if_ready(task: TaskState) -> None:
-    """Send a pass to the workers with most of its bands, unless its other inputs are more to move."""
+    """Send a pass to the workers with most of its panels, unless its other inputs are more to move."""
     if task.state != "waiting" or task.waiting_on or not is_ours_to_place(task):
         return
     held: Counter[str] = Counter()

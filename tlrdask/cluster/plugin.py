@@ -44,7 +44,7 @@ class TlrPlugin(SchedulerPlugin):
         self.jobs: dict[str, Job] = {}
         self.monitor = Monitor(scheduler)
         scheduler.handlers.update(tlrdask_rebatch=self.rebatch, tlrdask_pick=self.pick)
-        # Stealing would move a whole shard, or a group of bands, to save one task's wait.
+        # Stealing would move a whole shard, or a group of panels, to save one task's wait.
         fast_tasks.update(PREFIXES.values(), PASSES)
         # The task that registers the plugin belongs to a graph that is here already.
         for task in list(scheduler.tasks.values()):
@@ -88,7 +88,7 @@ class TlrPlugin(SchedulerPlugin):
     def _pin(self, job: Job, task: TaskState, place: Place) -> None:
         if task.state == "waiting" and (workers := self._workers()):
             # Loosely: a strictly restricted task would wait for ever once its worker died.
-            task.worker_restrictions, task.loose_restrictions = {job.worker_for(place.home, workers)}, True
+            task.worker_restrictions, task.loose_restrictions = {job.worker_for(place.owner, workers)}, True
 
     def _repin(self) -> None:
         for job in self.jobs.values():

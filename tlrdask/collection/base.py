@@ -20,13 +20,13 @@ from tlrdask.backends import Array, Device, backend_of, get_backend, on_device, 
 from tlrdask.cluster.keys import GROUPS
 from tlrdask.collection import checks
 from tlrdask.collection.display import collection_html
-from tlrdask.collection.header import Header, Held
+from tlrdask.collection.header import Header, LocalPanels
 from tlrdask.collection.saving import save
 from tlrdask.graph import layer, operate
-from tlrdask.graph.layer import Layer, Pieces, tile_work
+from tlrdask.graph.layer import Layer, LazyPanels, tile_work
 from tlrdask.linalg.products import Operation, to_tiles
 from tlrdask.linalg.summary import Summary
-from tlrdask.tiles.panel import Band
+from tlrdask.tiles.panel import Panel
 
 
 class Collection(DaskMethodsMixin):
@@ -40,7 +40,7 @@ class Collection(DaskMethodsMixin):
     # Sharing the optimizer lets Dask treat us and the arrays that we are computed with as one graph.
     __dask_optimize__ = staticmethod(da.Array.__dask_optimize__)
 
-    def __init__(self, header: Header, data: Pieces | Held) -> None:
+    def __init__(self, header: Header, data: LazyPanels | LocalPanels) -> None:
         """Not for users: call a constructor, a factorization or `load`."""
         self._header, self._data = header, data
 
@@ -100,7 +100,9 @@ class Collection(DaskMethodsMixin):
 
     def save(self, path: str | os.PathLike[str], storage_options: dict[str, Any] | None = None) -> None:
         """Compute it if it is lazy, and write it as Zarr to a path or an fsspec URL. `load` reads it."""
-        save(self._kind, self._header, self._pieces(), path, storage_options, is_local=isinstance(self._data, Held))
+        save(
+            self._kind, self._header, self._lazy(), path, storage_options, is_local=isinstance(self._data, LocalPanels)
+        )
 
     def plot_ranks(self) -> Any:
         """A Matplotlib figure of the ranks: their heatmap and their distribution. A lazy object is computed."""
@@ -110,15 +112,15 @@ class Collection(DaskMethodsMixin):
 
     def compute(self, **kwargs: Any) -> Self:
         """The same object in this process's memory."""
-        if isinstance(self._data, Held):
+        if isinstance(self._data, LocalPanels):
             return self
-        pieces, name = self._data, f"tlr-gather-{self._header.name.rpartition('-')[2]}"
-        keys, graph = pieces.keys, pieces.graph
+        lazy, name = self._data, f"tlr-gather-{self._header.name.rpartition('-')[2]}"
+        keys, graph = lazy.keys, lazy.graph
         if self.device == "cuda":
             gather = Layer(name)
-            keys = [gather.add((name, k), _on_host, TaskRef(key)).key for k, key in enumerate(pieces.bands)]
-            keys, graph = [*keys, pieces.summary], gather.on_top_of(name, [graph])
-        # Dask's own compute would first gather every band on one worker.
+            keys = [gather.add((name, k), _on_host, TaskRef(key)).key for k, key in enumerate(lazy.panels)]
+            keys, graph = [*keys, lazy.summary], gather.on_top_of(name, [graph])
+        # Dask's own compute would first gather every panel on one worker.
         schedule = get_scheduler(scheduler=kwargs.pop("scheduler", None), collections=[self])
         if kwargs.pop("optimize_graph", True):
             graph = self.__dask_optimize__(graph, keys)
@@ -126,56 +128,58 @@ class Collection(DaskMethodsMixin):
 
     def persist(self, **kwargs: Any) -> Self:
         """The same object, computed once and left on the workers."""
-        return self if isinstance(self._data, Held) else super().persist(**kwargs)
+        return self if isinstance(self._data, LocalPanels) else super().persist(**kwargs)
 
     def __dask_graph__(self) -> HighLevelGraph | None:
-        return None if isinstance(self._data, Held) else self._data.graph
+        return None if isinstance(self._data, LocalPanels) else self._data.graph
 
     def __dask_keys__(self) -> list[Key]:
-        return self._pieces().keys
+        return self._lazy().keys
 
     def __dask_layers__(self) -> tuple[str]:
-        return (self._pieces().name,)
+        return (self._lazy().name,)
 
     def __dask_tokenize__(self) -> tuple[str, bool]:
-        return self._header.name, isinstance(self._data, Held)
+        return self._header.name, isinstance(self._data, LocalPanels)
 
     def __dask_postcompute__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         return _gathered, (type(self), self._header)
 
     def __dask_postpersist__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-        return _rebuilt, (type(self), self._header, replace(self._pieces(), graph=HighLevelGraph({}, {})))
+        return _rebuilt, (type(self), self._header, replace(self._lazy(), graph=HighLevelGraph({}, {})))
 
     def __sizeof__(self) -> int:
-        return self._header.permutation.nbytes + (self._data.summary.nbytes if isinstance(self._data, Held) else 0)
+        return self._header.permutation.nbytes + (
+            self._data.summary.nbytes if isinstance(self._data, LocalPanels) else 0
+        )
 
     def __repr__(self) -> str:
         header = self._header
-        tol = self._data.summary.tol if isinstance(self._data, Held) else header.tol
-        state = "in memory" if isinstance(self._data, Held) else "lazy"
+        tol = self._data.summary.tol if isinstance(self._data, LocalPanels) else header.tol
+        state = "in memory" if isinstance(self._data, LocalPanels) else "lazy"
         return (
             f"<tlrdask.{type(self).__name__} {header.layout.n} x {header.layout.n}, tile_size={self.tile_size}, "
             f"tol={'default' if tol is None else format(tol, '.3g')}, {header.device}, {state}>"
         )
 
     def _repr_html_(self) -> str:
-        summary = self._data.summary if isinstance(self._data, Held) else None
+        summary = self._data.summary if isinstance(self._data, LocalPanels) else None
         return collection_html(type(self).__name__, self._header, summary)
 
-    def _pieces(self) -> Pieces:
-        if isinstance(self._data, Pieces):
+    def _lazy(self) -> LazyPanels:
+        if isinstance(self._data, LazyPanels):
             return self._data
         name, groups = f"tlr-held-{self._header.name[4:]}", type(self)._make_groups(self._header.layout.tiles, GROUPS)
-        return layer.hold(name, self._data.bands, self._data.summary, groups)
+        return layer.hold(name, self._data.panels, self._data.summary, groups)
 
     def _summary(self) -> Summary:
-        if isinstance(self._data, Held):
+        if isinstance(self._data, LocalPanels):
             return self._data.summary
         graph, key = self._data.graph, self._data.summary
         return get_scheduler(collections=[self])(self.__dask_optimize__(graph, [key]), [key])[0]
 
     def _fact(self, what: str, function: Callable[[Summary], Any], shape: tuple[int, ...], dtype: type) -> Any:
-        if isinstance(self._data, Held):
+        if isinstance(self._data, LocalPanels):
             return function(self._data.summary)
         return operate.from_summary(self._data, what, function, shape, dtype)
 
@@ -183,15 +187,15 @@ class Collection(DaskMethodsMixin):
         """Lazy if this object or the vectors are, and otherwise at once."""
         header, x = self._header, checks.vectors(name, values, self.shape[0])
         columns = x[:, None] if x.ndim == 1 else x
-        is_lazy = isinstance(x, da.Array) or isinstance(self._data, Pieces)
+        is_lazy = isinstance(x, da.Array) or isinstance(self._data, LazyPanels)
         if not columns.shape[1]:
             return (da if is_lazy else np).zeros(x.shape)
-        if isinstance(self._data, Held) and not is_lazy:
+        if isinstance(self._data, LocalPanels) and not is_lazy:
             result = _operate_now(operation, header, self._data, columns)
         else:
             if not isinstance(columns, da.Array):
                 columns = _as_lazy(name, columns, operate.columns_per_chunk(header.layout))
-            result = operate.operate(operation, self._pieces(), header.layout, header.permutation, self.device, columns)
+            result = operate.operate(operation, self._lazy(), header.layout, header.permutation, self.device, columns)
         return result[:, 0] if x.ndim == 1 else result
 
     def _evaluate(self, operation: Operation, values: Array) -> Array:
@@ -210,34 +214,34 @@ def _on_cuda(block: np.ndarray) -> Array:
     return get_backend("cuda").asarray(block)
 
 
-def _operate_now(operation: Operation, header: Header, held: Held, columns: Array) -> Array:
+def _operate_now(operation: Operation, header: Header, held: LocalPanels, columns: Array) -> Array:
     backend, width = get_backend("cpu"), operate.columns_per_chunk(header.layout)
     result = np.empty(columns.shape)
     for start in range(0, columns.shape[1], width):
         x = to_tiles(backend, header.layout, header.permutation, columns[:, start : start + width])
         with tile_work():
             for step in operation.passes:
-                x = step.run(held.summary, held.bands, x)
+                x = step.run(held.summary, held.panels, x)
         result[:, start : start + width] = operation.finish(held.summary, header.permutation, x)
     return backend_of(columns).asarray(result)
 
 
-def _on_host(band: Band) -> Band:
-    return band.map_arrays(to_host)
+def _on_host(panel: Panel) -> Panel:
+    return panel.map_arrays(to_host)
 
 
 def _gathered(results: Sequence[Any], kind: type[Collection], header: Header) -> Any:
-    bands, summary = results[: header.layout.tiles], results[-1]
+    panels, summary = results[: header.layout.tiles], results[-1]
     if header.device == "cuda":
-        bands = [_on_host(band) for band in bands]
-    return kind(replace(header, device="cpu"), Held(tuple(bands), summary))
+        panels = [_on_host(panel) for panel in panels]
+    return kind(replace(header, device="cpu"), LocalPanels(tuple(panels), summary))
 
 
 def _rebuilt(
-    graph: Mapping[Key, Any], kind: type[Collection], header: Header, pieces: Pieces, *, rename: Any = None
+    graph: Mapping[Key, Any], kind: type[Collection], header: Header, lazy: LazyPanels, *, rename: Any = None
 ) -> Collection:
     if rename:
         raise TypeError("matrices and factors cannot be renamed or cloned: their keys place their tasks")
     if not isinstance(graph, HighLevelGraph):
-        graph = HighLevelGraph({pieces.name: graph}, {pieces.name: set()})
-    return kind(header, replace(pieces, graph=graph))
+        graph = HighLevelGraph({lazy.name: graph}, {lazy.name: set()})
+    return kind(header, replace(lazy, graph=graph))

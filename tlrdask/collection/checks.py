@@ -12,7 +12,7 @@ import numpy as np
 
 from tlrdask.backends import Array, Device, backend_of, on_device, refuse_masked, to_host
 from tlrdask.compress.blocks import rounding_of
-from tlrdask.compress.column import Recipe
+from tlrdask.compress.column import CompressSpec
 from tlrdask.compress.sources import check_symmetric
 
 _PANEL = 512
@@ -97,7 +97,7 @@ def vectors(name: str, values: Any, n: int) -> Array:
     return array
 
 
-def symmetric_array(array: Array, recipe: Recipe) -> float:
+def symmetric_array(array: Array, spec: CompressSpec) -> float:
     """Check an array in memory, a block at a time. Returns its largest entry in magnitude."""
     xp, largest, asymmetry = backend_of(array).xp, 0.0, 0.0
     spans = [slice(start, start + _PANEL) for start in range(0, len(array), _PANEL)]
@@ -109,5 +109,5 @@ def symmetric_array(array: Array, recipe: Recipe) -> float:
             if not math.isfinite(sum(sizes)):
                 raise ValueError("the array has NaN or infinite values; every entry must be finite")
             largest, asymmetry = max(largest, sizes[0]), max(asymmetry, sizes[1])
-    check_symmetric(asymmetry, largest, recipe.scaled(largest).tolerance, recipe.layout, rounding_of(array.dtype))
+    check_symmetric(asymmetry, largest, spec.scaled(largest).tolerance, spec.layout, rounding_of(array.dtype))
     return largest

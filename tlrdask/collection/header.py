@@ -9,7 +9,7 @@ import numpy as np
 from tlrdask.backends import Device
 from tlrdask.linalg.summary import Summary
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.panel import Band
+from tlrdask.tiles.panel import Panel
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +26,8 @@ class Header:
 
 
 @dataclass(frozen=True, eq=False)
-class Held:
-    """Bands in this process's memory, on the host."""
+class LocalPanels:
+    """Panels in this process's memory, on the host."""
 
-    bands: tuple[Band, ...]
+    panels: tuple[Panel, ...]
     summary: Summary

@@ -14,14 +14,14 @@ import numpy as np
 from dask.base import get_scheduler
 
 from tlrdask.collection.header import Header
-from tlrdask.graph.layer import Pieces
+from tlrdask.graph.layer import LazyPanels
 from tlrdask.graph.stored import visiting_graph
 from tlrdask.store import root
 from tlrdask.store.fields import Fields
 from tlrdask.store.location import Location, PathLike, StoreError, explaining
 from tlrdask.store.nodes import METADATA, commit, create_group
-from tlrdask.store.panels import write_band
-from tlrdask.tiles.panel import Band
+from tlrdask.store.panels import write_panel
+from tlrdask.tiles.panel import Panel
 
 
 def check_target(path: PathLike, storage_options: dict[str, Any] | None = None) -> None:
@@ -37,7 +37,13 @@ def _check_target(store: Location) -> None:
 
 
 def save(
-    kind: str, header: Header, pieces: Pieces, path: PathLike, storage_options: dict[str, Any] | None, *, is_local: bool
+    kind: str,
+    header: Header,
+    lazy: LazyPanels,
+    path: PathLike,
+    storage_options: dict[str, Any] | None,
+    *,
+    is_local: bool,
 ) -> None:
     store = Location.of(path, storage_options)
     _check_target(store)
@@ -46,7 +52,7 @@ def save(
     name = f"generation-{uuid.uuid4().hex}"
     store.make_folder(parents=True)
     try:
-        record = _write_generation(kind, header, pieces, is_local, store, name)
+        record = _write_generation(kind, header, lazy, is_local, store, name)
         _check_target(store)  # Computing may have taken hours.
     except BaseException:
         (store / name).discard()
@@ -63,13 +69,13 @@ def save(
 
 
 def _write_generation(
-    kind: str, header: Header, pieces: Pieces, is_local: bool, store: Location, name: str
+    kind: str, header: Header, lazy: LazyPanels, is_local: bool, store: Location, name: str
 ) -> dict[str, Any]:
     generation = store / name
     create_group(generation)
     permutation_crc32 = root.permutation_array(generation, header.layout).write(header.permutation)
-    graph, keys = visiting_graph("save", name.rpartition("-")[2], pieces, functools.partial(_write, generation))
-    keys.append(pieces.summary)  # Its task raises the warnings.
+    graph, keys = visiting_graph("save", name.rpartition("-")[2], lazy, functools.partial(_write, generation))
+    keys.append(lazy.summary)  # Its task raises the warnings.
     # What is in this process's memory is written from here, and not sent to a cluster first.
     schedule = dask.threaded.get if is_local else get_scheduler(cls=da.Array)
     *written, _ = schedule(da.Array.__dask_optimize__(graph, keys), keys)
@@ -81,7 +87,7 @@ def _write_generation(
         "pivot": header.pivot,
         "generation": name,
         "permutation_crc32": permutation_crc32,
-        "bands": [band for band, _ in written],
+        "bands": [panel for panel, _ in written],
     }
     with explaining(generation, "Nothing was replaced. Compute it again."):
         manifest = root.Manifest.parse(Fields(record))
@@ -93,13 +99,13 @@ def _write_generation(
     return record
 
 
-def _write(generation: Location, position: int, band: Band) -> tuple[dict[str, Any], np.ndarray]:
+def _write(generation: Location, position: int, panel: Panel) -> tuple[dict[str, Any], np.ndarray]:
     if not (generation / METADATA).is_file():
         raise StoreError(
             f"a worker cannot see {generation}, which was just created. Save to a file system that the client and all "
             "workers share, or call compute() first to write from this process."
         )
-    return write_band(generation, position, band), band.tiles
+    return write_panel(generation, position, panel), panel.tiles
 
 
 def _tidy(generation: Location, needed: set[str]) -> None:

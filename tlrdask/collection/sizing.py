@@ -100,7 +100,7 @@ def check_layout(layout: Layout, resources: Resources, *, memory: bool) -> None:
             f"work on a tile of {m:,} rows takes {format_bytes(needed)}, and one worker has "
             f"{format_bytes(resources.worker_memory)} of memory. Use a smaller tile_size. {override}"
         )
-    # The diagonal tiles, and one term for each other tile. Workers spill, but a group of bands must fit on one.
+    # The diagonal tiles, and one term for each other tile. Workers spill, but a group of panels must fit on one.
     needed, workers = 4 * n * (m + tiles), resources.workers
     if needed > resources.worker_memory * (resources.groups if workers else 1):
         holder = f"each of the {workers} workers" if workers else "this machine"

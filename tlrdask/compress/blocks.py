@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from tlrdask.backends import Array
-from tlrdask.compress.column import Recipe, Tile, assemble, compress_tiles, diagonal_norm
+from tlrdask.compress.column import CompressSpec, Tile, assemble, compress_tiles, diagonal_norm
 from tlrdask.compress.sources import check_symmetric, checked_block
 from tlrdask.linalg.accuracy import EPSILON
-from tlrdask.tiles.panel import MatrixBand, padded
+from tlrdask.tiles.panel import MatrixPanel, padded
 from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.work import Work
 
@@ -25,7 +25,7 @@ class Block(Payload):
     """What is kept of a block. Above the diagonal that is only what the symmetry check needs."""
 
     corner: tuple[int, int]
-    recipe: Recipe
+    spec: CompressSpec
     largest: float
     right: Array
     left: Array
@@ -35,9 +35,9 @@ class Block(Payload):
     work: Work
 
 
-def compress_block(recipe: Recipe, values: Array, corner: tuple[int, int], shape: tuple[int, int]) -> Block:
+def compress_block(spec: CompressSpec, values: Array, corner: tuple[int, int], shape: tuple[int, int]) -> Block:
     """``corner`` is the tile row and the tile column at which the block starts."""
-    backend, m, work = recipe.backend, recipe.layout.tile_size, Work()
+    backend, m, work = spec.backend, spec.layout.tile_size, Work()
     with work.phase("compress"):
         values = checked_block(backend, values, shape, "a chunk of the array")
         largest = max(float(values.max()), -float(values.min()))
@@ -46,8 +46,8 @@ def compress_block(recipe: Recipe, values: Array, corner: tuple[int, int], shape
             for start, size in zip(corner, shape, strict=True)
         )
         right, left = values @ right, left @ values
-        recipe = recipe.scaled(largest)
-        values *= 1 / recipe.unit
+        spec = spec.scaled(largest)
+        values *= 1 / spec.unit
         tiles: dict[tuple[int, int], Tile] = {}
         diagonals = {}
         for k, start in enumerate(range(0, shape[1], m), corner[1]):
@@ -56,45 +56,45 @@ def compress_block(recipe: Recipe, values: Array, corner: tuple[int, int], shape
                 diagonals[k] = backend.pack(parts[k]), diagonal_norm(backend, parts[k])
             below = {(i, k): backend.xp.ascontiguousarray(padded(part.T, m)) for i, part in parts.items() if i > k}
             if below:
-                compressed = compress_tiles(recipe, list(below.values()), 0.0, (k, corner[0]))
+                compressed = compress_tiles(spec, list(below.values()), 0.0, (k, corner[0]))
                 tiles |= {at: (u.copy(), v.copy()) for at, (u, v) in zip(below, compressed, strict=True)}
         work.count("entries", values.size)
-    return Block(corner, recipe, largest, right, left, tiles, diagonals, work)
+    return Block(corner, spec, largest, right, left, tiles, diagonals, work)
 
 
 def survey(block: Block) -> tuple[tuple[int, int], float, np.ndarray, np.ndarray]:
-    to_host = block.recipe.backend.to_host
+    to_host = block.spec.backend.to_host
     return block.corner, block.largest, to_host(block.right), to_host(block.left)
 
 
 def settle(
-    recipe: Recipe, dtype: np.dtype, surveys: Sequence[tuple[tuple[int, int], float, np.ndarray, np.ndarray]]
-) -> Recipe:
+    spec: CompressSpec, dtype: np.dtype, surveys: Sequence[tuple[tuple[int, int], float, np.ndarray, np.ndarray]]
+) -> CompressSpec:
     """The final tolerance, once every block has been seen and found to mirror its counterpart."""
     largest = max(found[1] for found in surveys)
-    recipe = recipe.scaled(largest)
+    spec = spec.scaled(largest)
     left = {corner: vector for corner, _, _, vector in surveys}
     asymmetry = max(float(np.abs(right - left[corner[::-1]]).max()) for corner, _, right, _ in surveys)
-    check_symmetric(asymmetry, largest, recipe.tolerance, recipe.layout, rounding_of(dtype))
-    return recipe
+    check_symmetric(asymmetry, largest, spec.tolerance, spec.layout, rounding_of(dtype))
+    return spec
 
 
 def rounding_of(dtype: np.dtype) -> float:
     return max(EPSILON, float(np.finfo(dtype).eps)) if dtype.kind == "f" else EPSILON
 
 
-def gather_column(recipe: Recipe, index: int, blocks: Sequence[Block]) -> MatrixBand:
+def gather_column(spec: CompressSpec, index: int, blocks: Sequence[Block]) -> MatrixPanel:
     """``blocks`` are those that the column crosses, from the diagonal down."""
-    backend, first = recipe.backend, blocks[0]
-    packed, norm = (value * (first.recipe.unit / recipe.unit) for value in first.diagonals[index])
-    accuracy, tiles = recipe.accuracy(norm), []
+    backend, first = spec.backend, blocks[0]
+    packed, norm = (value * (first.spec.unit / spec.unit) for value in first.diagonals[index])
+    accuracy, tiles = spec.accuracy(norm), []
     for block in blocks:
-        scale = block.recipe.unit / recipe.unit
+        scale = block.spec.unit / spec.unit
         found = [(u, v * scale) for (_, k), (u, v) in block.tiles.items() if k == index]
-        if found and block.recipe.tolerance < recipe.tolerance / 2:
+        if found and block.spec.tolerance < spec.tolerance / 2:
             bases, _ = backend.extend([u[:0] for u, _ in found], [u for u, _ in found], np.full(len(found), 1e-7))
             projections = [(basis @ u.T) @ v for basis, (u, v) in zip(bases, found, strict=True)]
             found = backend.truncate(bases, projections, accuracy.cutoffs)
         tiles += found
     work = sum((block.work for block in blocks if block.corner[1] == index), Work())
-    return assemble(recipe, index, packed, norm, tiles, work)
+    return assemble(spec, index, packed, norm, tiles, work)

@@ -1,4 +1,4 @@
-"""Construction: a source's tile columns as bands."""
+"""Construction: a source's tile columns as panels."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from tlrdask.compress.sources import Source, check_symmetric
 from tlrdask.linalg.accuracy import DEFAULT_RELATIVE_TOL, EPSILON, Accuracy, choose_unit
 from tlrdask.linalg.ara import compress_dense
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.low_rank import Strip, Unsplit
-from tlrdask.tiles.panel import MatrixBand, padded
+from tlrdask.tiles.low_rank import LowRankTiles, Unsplit
+from tlrdask.tiles.panel import MatrixPanel, padded
 from tlrdask.tiles.work import Work
 
 Tile = tuple[Array, Array]
@@ -24,7 +24,7 @@ _HOST_BATCH = 4
 
 
 @dataclass(frozen=True)
-class Recipe:
+class CompressSpec:
     """How to compress. `scaled` fills in what depends on the entries."""
 
     layout: Layout
@@ -44,7 +44,7 @@ class Recipe:
         assert self.tol is not None
         return self.tol
 
-    def scaled(self, largest: float) -> Recipe:
+    def scaled(self, largest: float) -> CompressSpec:
         tol = self.tol or max(DEFAULT_RELATIVE_TOL * (largest or 1.0), 5e-324)
         return replace(self, tol=tol, unit=choose_unit(tol, largest))
 
@@ -52,89 +52,91 @@ class Recipe:
         return Accuracy(self.tolerance / self.unit, norm, self.layout.tile_size, self.mixed, _MATRIX_SHARE)
 
 
-def compress_column(source: Source, recipe: Recipe, index: int) -> MatrixBand:
-    backend, layout, work = recipe.backend, recipe.layout, Work()
+def compress_column(source: Source, spec: CompressSpec, index: int) -> MatrixPanel:
+    backend, layout, work = spec.backend, spec.layout, Work()
     with work.phase("compress") as phase:
         diagonal = source.diagonal_tile(backend, index)
         if not source.is_trusted:
-            _check_column(source, recipe, index, diagonal)
-        diagonal *= 1 / recipe.unit
+            _check_column(source, spec, index, diagonal)
+        diagonal *= 1 / spec.unit
         work.count("entries", diagonal.size)
         norm = diagonal_norm(backend, diagonal)
-        found = _without_evaluating(source, recipe, index, diagonal, norm, work)
+        found = _without_evaluating(source, spec, index, diagonal, norm, work)
         whole = [i for i in range(index + 1, layout.tiles) if i not in found]
-        step = _HOST_BATCH if recipe.device == "cpu" else max(1, recipe.workspace // (32 * layout.tile_size**2))
+        step = _HOST_BATCH if spec.device == "cpu" else max(1, spec.workspace // (32 * layout.tile_size**2))
         for batch in (whole[start : start + step] for start in range(0, len(whole), step)):
-            tiles = [_whole_tile(source, recipe, index, i) for i in batch]
-            found.update(zip(batch, compress_tiles(recipe, tiles, norm, (index, batch[0])), strict=True))
+            tiles = [_whole_tile(source, spec, index, i) for i in batch]
+            found.update(zip(batch, compress_tiles(spec, tiles, norm, (index, batch[0])), strict=True))
             work.count("entries", sum(layout.size(i) for i in batch) * layout.tile_size)
             phase.flops += sum(4 * len(found[i][0]) * layout.tile_size**2 for i in batch)
-        return assemble(recipe, index, backend.pack(diagonal), norm, [found[i] for i in sorted(found)], work)
+        return assemble(spec, index, backend.pack(diagonal), norm, [found[i] for i in sorted(found)], work)
 
 
 def diagonal_norm(backend: Backend, tile: Array) -> float:
     return float(backend.xp.abs(tile).sum(axis=1).max())
 
 
-def compress_tiles(recipe: Recipe, tiles: Sequence[Array], norm: float, seed: Sequence[int]) -> list[Tile]:
+def compress_tiles(spec: CompressSpec, tiles: Sequence[Array], norm: float, seed: Sequence[int]) -> list[Tile]:
     """Whole tiles, in storage units. ``norm`` is that of their column's diagonal tile."""
-    backend = recipe.backend
+    backend = spec.backend
     squares = backend.xp.stack([tile.ravel() @ tile.ravel() for tile in tiles])
-    return compress_dense(backend, tiles, recipe.accuracy(max(norm, float(squares.max()) ** 0.5)), seed)
+    return compress_dense(backend, tiles, spec.accuracy(max(norm, float(squares.max()) ** 0.5)), seed)
 
 
-def assemble(recipe: Recipe, index: int, packed: Array, norm: float, tiles: Sequence[Tile], work: Work) -> MatrixBand:
-    backend = recipe.backend
-    strip = Strip.empty(backend, recipe.layout.tile_size)
+def assemble(
+    spec: CompressSpec, index: int, packed: Array, norm: float, tiles: Sequence[Tile], work: Work
+) -> MatrixPanel:
+    backend = spec.backend
+    low_rank = LowRankTiles.empty(backend, spec.layout.tile_size)
     if tiles:
         u, v = zip(*tiles, strict=True)
         terms = Unsplit(u, v, np.array([len(side) for side in u], np.int64))
         norm = max(norm, float(terms.weights.max(initial=0.0)))
-        strip = terms.split(recipe.accuracy(norm).tail_limit())
-    return MatrixBand(index, packed, strip, recipe.unit, recipe.tolerance, norm, work)
+        low_rank = terms.split(spec.accuracy(norm).single_limit())
+    return MatrixPanel(index, packed, low_rank, spec.unit, spec.tolerance, norm, work)
 
 
-def _whole_tile(source: Source, recipe: Recipe, index: int, other: int) -> Array:
-    tile = source.block(recipe.backend, recipe.layout.span(index), recipe.layout.span(other))
-    tile *= 1 / recipe.unit
-    return padded(tile, recipe.layout.tile_size)
+def _whole_tile(source: Source, spec: CompressSpec, index: int, other: int) -> Array:
+    tile = source.block(spec.backend, spec.layout.span(index), spec.layout.span(other))
+    tile *= 1 / spec.unit
+    return padded(tile, spec.layout.tile_size)
 
 
 def _without_evaluating(
-    source: Source, recipe: Recipe, index: int, diagonal: Array, norm: float, work: Work
+    source: Source, spec: CompressSpec, index: int, diagonal: Array, norm: float, work: Work
 ) -> dict[int, Tile]:
     """The tiles that are provably negligible, and those that a verified sample captures."""
-    if source.points is None or not recipe.sampled or index == recipe.layout.tiles - 1:
+    if source.points is None or not spec.sampled or index == spec.layout.tiles - 1:
         return {}
-    (low, high), m, accuracy = source.boxes, recipe.layout.tile_size, recipe.accuracy(norm)
-    below = np.arange(index + 1, recipe.layout.tiles)
+    (low, high), m, accuracy = source.boxes, spec.layout.tile_size, spec.accuracy(norm)
+    below = np.arange(index + 1, spec.layout.tiles)
     gaps = np.maximum(0.0, np.maximum(low[below] - high[index], low[index] - high[below]))
-    bounds, negligible_entry = source.bounds(gaps), accuracy.cutoffs[0] * recipe.unit / m
+    bounds, negligible_entry = source.bounds(gaps), accuracy.cutoffs[0] * spec.unit / m
     negligible = np.zeros(len(below), bool) if bounds is None else bounds <= negligible_entry
-    nothing = recipe.backend.xp.empty((0, m))
+    nothing = spec.backend.xp.empty((0, m))
     found = dict.fromkeys(below[negligible].tolist(), (nothing, nothing))
-    if recipe.device != "cpu":
+    if spec.device != "cpu":
         return found  # A GPU evaluates a whole tile faster than the host could choose its samples.
     from tlrdask.compress import cross
 
     eligible = below[cross.separated(source, index, gaps, diagonal, negligible_entry) & ~negligible].tolist()
-    sampled, evaluated = cross.compress_sampled(source, index, eligible, accuracy, recipe.unit)
+    sampled, evaluated = cross.compress_sampled(source, index, eligible, accuracy, spec.unit)
     work.count("entries", evaluated)
     if sampled and not source.is_trusted:
         # Nothing says that a user's function is smooth, so one tile of each column is checked entry by entry.
         audited = int(np.random.default_rng(index).choice(list(sampled)))
         u, v = sampled[audited]
         work.count("entries", m * m)
-        error = np.linalg.norm(_whole_tile(source, recipe, index, audited) - u.T @ v)
+        error = np.linalg.norm(_whole_tile(source, spec, index, audited) - u.T @ v)
         if error > 4 * accuracy.cutoffs[len(u)] * np.sqrt(1 + len(u) / 4):
             return found
     work.count("sampled_tiles", len(sampled))
     return found | sampled
 
 
-def _check_column(source: Source, recipe: Recipe, index: int, diagonal: Array) -> None:
+def _check_column(source: Source, spec: CompressSpec, index: int, diagonal: Array) -> None:
     """Compare the diagonal tile, and a sample of the entries below it, with their mirror images."""
-    backend, span, n = recipe.backend, recipe.layout.span(index), recipe.layout.n
+    backend, span, n = spec.backend, spec.layout.span(index), spec.layout.n
     rng = np.random.default_rng(index)
     rows, columns = rng.integers(span.start, span.stop, 16), rng.integers(span.start, n, 48)
     sample, mirrored = source.block(backend, rows, columns), source.block(backend, columns, rows)
@@ -143,4 +145,4 @@ def _check_column(source: Source, recipe: Recipe, index: int, diagonal: Array) -
     epsilon = float(np.finfo(np.float32).eps) if is_single else EPSILON
     for block, mirror in ((diagonal, diagonal), (sample, mirrored)):
         asymmetry, largest = (float(backend.xp.abs(x).max()) for x in (block - mirror.T, block))
-        check_symmetric(asymmetry, largest, recipe.tolerance, recipe.layout, epsilon)
+        check_symmetric(asymmetry, largest, spec.tolerance, spec.layout, epsilon)

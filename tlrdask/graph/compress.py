@@ -7,46 +7,46 @@ from dask.task_spec import TaskRef
 
 from tlrdask.cluster import link
 from tlrdask.compress import blocks
-from tlrdask.compress.column import Recipe, compress_column
+from tlrdask.compress.column import CompressSpec, compress_column
 from tlrdask.compress.sources import Source
-from tlrdask.graph.layer import Layer, Pieces, collect, cyclic_groups, group_home, meter
-from tlrdask.tiles.panel import MatrixBand
+from tlrdask.graph.layer import Layer, LazyPanels, collect, cyclic_groups, group_owner, meter
+from tlrdask.tiles.panel import MatrixPanel
 
 _BLOCK_ROWS = 2048
 
 
-def _start(source: Source, recipe: Recipe) -> Recipe:
+def _start(source: Source, spec: CompressSpec) -> CompressSpec:
     link.register_plugin()
-    return recipe.scaled(source.largest(recipe.backend))
+    return spec.scaled(source.largest(spec.backend))
 
 
-def _announced(job: str, band: MatrixBand, tiles: int) -> MatrixBand:
-    meter(band.work)
-    link.announce(job, "built", column=band.index, tiles=tiles)
-    return band
+def _announced(job: str, panel: MatrixPanel, tiles: int) -> MatrixPanel:
+    meter(panel.work)
+    link.announce(job, "built", column=panel.index, tiles=tiles)
+    return panel
 
 
-def _compress(job: str, source: Source, recipe: Recipe, index: int) -> MatrixBand:
-    return _announced(job, compress_column(source, recipe, index), recipe.layout.tiles)
+def _compress(job: str, source: Source, spec: CompressSpec, index: int) -> MatrixPanel:
+    return _announced(job, compress_column(source, spec, index), spec.layout.tiles)
 
 
-def _gather(job: str, recipe: Recipe, index: int, crossed: list[blocks.Block]) -> MatrixBand:
-    return _announced(job, blocks.gather_column(recipe, index, crossed), recipe.layout.tiles)
+def _gather(job: str, spec: CompressSpec, index: int, crossed: list[blocks.Block]) -> MatrixPanel:
+    return _announced(job, blocks.gather_column(spec, index, crossed), spec.layout.tiles)
 
 
-def from_source(job: str, source: Source, recipe: Recipe, groups: int) -> Pieces:
-    layer, tiles = Layer(job), recipe.layout.tiles
+def from_source(job: str, source: Source, spec: CompressSpec, groups: int) -> LazyPanels:
+    layer, tiles = Layer(job), spec.layout.tiles
     held = layer.hold(f"tlr-source-{job}", source)
-    scaled = layer.place("start", (0, group_home(0)), _start, held, recipe)
-    bands = [
-        layer.place("compress", (k, group_home(k % groups)), _compress, job, held, scaled, k) for k in range(tiles)
+    scaled = layer.place("start", (0, group_owner(0)), _start, held, spec)
+    panels = [
+        layer.place("compress", (k, group_owner(k % groups)), _compress, job, held, scaled, k) for k in range(tiles)
     ]
-    return collect(layer, f"tlr-matrix-{job}", recipe.layout, bands, cyclic_groups(tiles, groups))
+    return collect(layer, f"tlr-matrix-{job}", spec.layout, panels, cyclic_groups(tiles, groups))
 
 
-def from_dask_array(job: str, array: da.Array, recipe: Recipe, groups: int) -> Pieces:
+def from_dask_array(job: str, array: da.Array, spec: CompressSpec, groups: int) -> LazyPanels:
     """Each block is compressed where it appears and then dropped, so the array need not fit in memory."""
-    layer, layout = Layer(job), recipe.layout
+    layer, layout = Layer(job), spec.layout
     per_block = max(1, min(_BLOCK_ROWS, int(max(array.chunksize))) // layout.tile_size)
     array = array.rechunk(per_block * layout.tile_size)
     count, sizes = array.numblocks[0], array.chunks[0]
@@ -54,7 +54,7 @@ def from_dask_array(job: str, array: da.Array, recipe: Recipe, groups: int) -> P
         (i, j): layer.add(
             (f"tlr-block-{job}", i, j),
             blocks.compress_block,
-            recipe,
+            spec,
             TaskRef((array.name, i, j)),
             (i * per_block, j * per_block),
             (sizes[i], sizes[j]),
@@ -63,9 +63,9 @@ def from_dask_array(job: str, array: da.Array, recipe: Recipe, groups: int) -> P
         for j in range(count)
     }
     surveys = [layer.add((f"tlr-survey-{job}", *at), blocks.survey, block) for at, block in compressed.items()]
-    scaled = layer.add(f"tlr-settle-{job}", blocks.settle, recipe, array.dtype, surveys)
-    bands = []
+    scaled = layer.add(f"tlr-settle-{job}", blocks.settle, spec, array.dtype, surveys)
+    panels = []
     for k in range(layout.tiles):
         crossed = [compressed[i, k // per_block] for i in range(k // per_block, count)]
-        bands.append(layer.place("compress", (k, group_home(k % groups)), _gather, job, scaled, k, crossed))
-    return collect(layer, f"tlr-matrix-{job}", layout, bands, cyclic_groups(layout.tiles, groups), [array.dask])
+        panels.append(layer.place("compress", (k, group_owner(k % groups)), _gather, job, scaled, k, crossed))
+    return collect(layer, f"tlr-matrix-{job}", layout, panels, cyclic_groups(layout.tiles, groups), [array.dask])

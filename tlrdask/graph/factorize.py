@@ -14,13 +14,13 @@ from typing import Any, Literal
 
 from dask.task_spec import TaskRef
 
-from tlrdask.graph.checkpoint import Epochs, restore_band, restore_shard, resume
-from tlrdask.graph.layer import Layer, Pieces, collect, consecutive_groups, group_home
+from tlrdask.graph.checkpoint import Epochs, restore_panel, restore_shard, resume
+from tlrdask.graph.layer import Layer, LazyPanels, collect, consecutive_groups, group_owner
 from tlrdask.graph.tasks import Run
-from tlrdask.linalg.spec import Plan
+from tlrdask.linalg.spec import FactorSpec
 from tlrdask.store.checkpoint import Checkpoint
-from tlrdask.tiles.panel import Diagonal, MatrixBand
-from tlrdask.tiles.shard import Pivot
+from tlrdask.tiles.panel import Diagonal, MatrixPanel
+from tlrdask.tiles.shard import CurrentRow
 
 _ROUND = ("sample", "reduce", "orthogonalize", "rebatch")
 _STAGES = (*_ROUND, *_ROUND, "project")
@@ -29,7 +29,7 @@ _FLOPS_WORTH_STAGES = 3e10
 
 
 @dataclass(frozen=True)
-class Shape:
+class GraphSpec:
     """The choices that change the graph and not its result."""
 
     shards: int
@@ -37,65 +37,67 @@ class Shape:
     fuse: bool | Literal["auto"]
     lookahead: bool
 
-    def is_fused(self, plan: Plan, column: int, rows: int) -> bool:
+    def is_fused(self, spec: FactorSpec, column: int, rows: int) -> bool:
         if self.fuse != "auto":
             return self.fuse
         # Ranks are unknown while the graph is built; a 64th of the tile is typical.
-        m = plan.layout.tile_size
+        m = spec.layout.tile_size
         flops = rows * column * 8 * m * (m / 64) ** 2
-        return flops < _FLOPS_WORTH_STAGES * (1 if plan.device == "cpu" else 100)
+        return flops < _FLOPS_WORTH_STAGES * (1 if spec.device == "cpu" else 100)
 
-    def count_tasks(self, plan: Plan) -> int:
+    def count_tasks(self, spec: FactorSpec) -> int:
         """An upper estimate."""
-        tiles = plan.layout.tiles
-        per_chain = 1 if self.is_fused(plan, tiles // 2, tiles // (2 * self.shards)) else len(_STAGES) + 1
-        return tiles * (5 + self.shards * (per_chain + (3 if plan.pivot else 0)))
+        tiles = spec.layout.tiles
+        per_chain = 1 if self.is_fused(spec, tiles // 2, tiles // (2 * self.shards)) else len(_STAGES) + 1
+        return tiles * (5 + self.shards * (per_chain + (3 if spec.pivot else 0)))
 
 
 def factorize(
-    job: str, matrix: Pieces, plan: Plan, shape: Shape, label: str, checkpoint: Checkpoint | None = None
-) -> Pieces:
-    return _Builder(job, matrix, plan, shape, checkpoint).build(label)
+    job: str, matrix: LazyPanels, spec: FactorSpec, shape: GraphSpec, label: str, checkpoint: Checkpoint | None = None
+) -> LazyPanels:
+    return _Builder(job, matrix, spec, shape, checkpoint).build(label)
 
 
-def _diagonal(run: Run, pivot: Pivot, band: MatrixBand | None, *after: Any) -> Diagonal:
-    return run.diagonal(pivot, band)
+def _diagonal(run: Run, current: CurrentRow, panel: MatrixPanel | None, *after: Any) -> Diagonal:
+    return run.diagonal(current, panel)
 
 
 class _Builder:
-    def __init__(self, job: str, matrix: Pieces, plan: Plan, shape: Shape, checkpoint: Checkpoint | None) -> None:
-        self.layer, self.run, self.matrix, self.plan, self.shape = Layer(job), Run(job, plan), matrix, plan, shape
-        self.tiles, self.checkpoint = plan.layout.tiles, checkpoint
+    def __init__(
+        self, job: str, matrix: LazyPanels, spec: FactorSpec, shape: GraphSpec, checkpoint: Checkpoint | None
+    ) -> None:
+        self.layer, self.run, self.matrix, self.spec, self.shape = Layer(job), Run(job, spec), matrix, spec, shape
+        self.tiles, self.checkpoint = spec.layout.tiles, checkpoint
         self.rows = [range(s, self.tiles, shape.shards) for s in range(min(shape.shards, self.tiles))]
 
-    def build(self, label: str) -> Pieces:
+    def build(self, label: str) -> LazyPanels:
         layer, run, checkpoint, count = self.layer, self.run, self.checkpoint, len(self.rows)
         if checkpoint and checkpoint.order:
             started = layer.place("start", (0, 0), resume, run, label, checkpoint.order)
         else:
             started = layer.place("start", (0, 0), run.start, label)
         groups = consecutive_groups(self.tiles, self.shape.groups)
-        homes = [group_home(g) for g, group in enumerate(groups) for _ in group]
-        epochs = Epochs(layer, checkpoint, self.tiles, homes) if checkpoint else None
-        bands = [
-            layer.place("row", (k, homes[k]), restore_band, self.plan, read, started)
-            for k, read in enumerate(checkpoint.band_readers if checkpoint else ())
+        owners = [group_owner(g) for g, group in enumerate(groups) for _ in group]
+        epochs = Epochs(layer, checkpoint, self.tiles, owners) if checkpoint else None
+        panels = [
+            layer.place("row", (k, owners[k]), restore_panel, self.spec, read, started)
+            for k, read in enumerate(checkpoint.panel_readers if checkpoint else ())
         ]
         # Dask does not always cull a layer of which nothing is needed.
-        below = [self.matrix.graph] if len(bands) < self.tiles else []
-        shards, pivot = self._first_shards(started), None
-        for k in range(len(bands), self.tiles):
-            pivot = pivot or self._take_pivot(k, shards)
-            band = None if self.plan.pivot else TaskRef(self.matrix.bands[k])
+        below = [self.matrix.graph] if len(panels) < self.tiles else []
+        shards, current = self._first_shards(started), None
+        for k in range(len(panels), self.tiles):
+            current = current or self._take_pivot(k, shards)
+            panel = None if self.spec.pivot else TaskRef(self.matrix.panels[k])
             after = epochs.due_before(k) if epochs else []
-            diagonal = layer.place("diagonal", (k, k % count), _diagonal, run, pivot, band, *after)
+            diagonal = layer.place("diagonal", (k, k % count), _diagonal, run, current, panel, *after)
             # The pivot row reaches every worker anyway, so it is free to keep it where solves want it.
-            bands.append(layer.place("row", (k, homes[k]), run.row, pivot, diagonal))
-            pivot, shards = self._column(k, pivot, band, diagonal, shards) if k + 1 < self.tiles else (None, {})
+            panels.append(layer.place("row", (k, owners[k]), run.row, current, diagonal))
+            current, shards = self._column(k, current, panel, diagonal, shards) if k + 1 < self.tiles else (None, {})
             if epochs:
-                epochs.after_column(k, bands, shards, ((k + 1) % count, pivot) if pivot else None)
-        name = f"tlr-{self.plan.method}-{layer.job}"
-        return collect(layer, name, self.plan.layout, bands, groups, below)
+                epochs.after_column(k, panels, shards, ((k + 1) % count, current) if current else None)
+        name = f"tlr-{self.spec.method}-{layer.job}"
+        return collect(layer, name, self.spec.layout, panels, groups, below)
 
     def _first_shards(self, started: TaskRef) -> dict[int, TaskRef]:
         """Empty, or with the tiles that a checkpoint has of their unfinished rows."""
@@ -103,48 +105,48 @@ class _Builder:
         shards: dict[int, TaskRef] = {}
         for s, all_rows in enumerate(self.rows):
             rows = [i for i in all_rows if i not in finished]
-            bands = self.matrix.group(rows) if self.plan.pivot else []
+            panels = self.matrix.group(rows) if self.spec.pivot else []
             if not (self.checkpoint and finished):
-                shards[s] = self.layer.place("shard", (0, s), self.run.shard, all_rows, started, bands)
+                shards[s] = self.layer.place("shard", (0, s), self.run.shard, all_rows, started, panels)
             elif rows:
                 read = self.checkpoint.shard_reader(rows, not shards)
-                shards[s] = self.layer.place("shard", (0, s), restore_shard, self.plan, read, started, bands)
+                shards[s] = self.layer.place("shard", (0, s), restore_shard, self.spec, read, started, panels)
         return shards
 
     def _take_pivot(self, k: int, shards: dict[int, TaskRef]) -> TaskRef:
-        layer, run, home = self.layer, self.run, k % len(self.rows)
-        if not self.plan.pivot:
-            return layer.place("pivot", (k, home), run.offer, shards[home], k)
+        layer, run, owner = self.layer, self.run, k % len(self.rows)
+        if not self.spec.pivot:
+            return layer.place("pivot", (k, owner), run.offer, shards[owner], k)
         norms = [layer.place("norms", (k, s), run.norms, shard) for s, shard in shards.items()]
-        row = layer.place("pick", (k, home), run.pick, k, norms)
+        row = layer.place("pick", (k, owner), run.pick, k, norms)
         offers = [layer.place("offer", (k, s), run.offer, shard, row) for s, shard in shards.items()]
-        return layer.place("pivot", (k, home), run.hand_over, offers)
+        return layer.place("pivot", (k, owner), run.hand_over, offers)
 
     def _column(
-        self, k: int, pivot: TaskRef, band: TaskRef | None, diagonal: TaskRef, shards: dict[int, TaskRef]
+        self, k: int, current: TaskRef, panel: TaskRef | None, diagonal: TaskRef, shards: dict[int, TaskRef]
     ) -> tuple[TaskRef | None, dict[int, TaskRef]]:
         """The next pivot row, if it is known this early, and the shards after column k."""
-        lead = k + 1 if self.shape.lookahead and not self.plan.pivot else None
+        lookahead = k + 1 if self.shape.lookahead and not self.spec.pivot else None
         following, stepped = None, {}
         for s, shard in shards.items():
             after = []
-            if lead is not None and lead in self.rows[s]:
-                following = self._chain(k, s, 1, [lead, True, pivot, band, shard], diagonal, [])
+            if lookahead is not None and lookahead in self.rows[s]:
+                following = self._chain(k, s, 1, [lookahead, True, current, panel, shard], diagonal, [])
                 after = [following]  # The threaded scheduler has no priorities.
-            count = len(range(self.rows[s][-1], lead or k, -self.shape.shards))
-            if count or self.plan.pivot:
-                stepped[s] = self._chain(k, s, count, [lead, False, pivot, band, shard], diagonal, after)
+            count = len(range(self.rows[s][-1], lookahead or k, -self.shape.shards))
+            if count or self.spec.pivot:
+                stepped[s] = self._chain(k, s, count, [lookahead, False, current, panel, shard], diagonal, after)
         return following, stepped
 
     def _chain(self, k: int, s: int, rows: int, inputs: list[Any], diagonal: TaskRef, after: list[TaskRef]) -> TaskRef:
-        lead, is_lead = inputs[:2]
-        is_fused = self.shape.is_fused(self.plan, k, rows)
-        if is_fused and lead is not None:
+        lookahead, is_lookahead = inputs[:2]
+        is_fused = self.shape.is_fused(self.spec, k, rows)
+        if is_fused and lookahead is not None:
             return self.layer.place(
-                "lead" if is_lead else "step", (k, s), self.run.finish, None, inputs, diagonal, *after
+                "lead" if is_lookahead else "step", (k, s), self.run.finish, None, inputs, diagonal, *after
             )
         sweep = None
         # Without lookahead the diagonal tile is not ready yet, so even a short chain leaves its TRSM apart.
         for slot, stage in enumerate(_STAGES[-1:] if is_fused else _STAGES):
-            sweep = self.layer.place(stage, (k, s, int(not is_lead), slot), self.run.stage, stage, sweep, inputs)
-        return self.layer.place("trsm", (k, s, int(not is_lead)), self.run.finish, sweep, inputs, diagonal)
+            sweep = self.layer.place(stage, (k, s, int(not is_lookahead), slot), self.run.stage, stage, sweep, inputs)
+        return self.layer.place("trsm", (k, s, int(not is_lookahead)), self.run.finish, sweep, inputs, diagonal)

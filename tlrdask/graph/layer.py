@@ -20,7 +20,7 @@ from tlrdask.cluster import link, serialization  # noqa: F401 (serialization reg
 from tlrdask.cluster.keys import make_key
 from tlrdask.linalg.summary import Digest, Summary, digests, summarize
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.panel import Band
+from tlrdask.tiles.panel import Panel
 from tlrdask.tiles.work import Work
 
 
@@ -66,7 +66,7 @@ class Layer(dict[Key, Any]):
         return TaskRef(key)
 
     def place(self, stage: str, where: tuple[int, ...], function: Callable[..., Any], *args: Any) -> TaskRef:
-        """Add a task that the plugin places. ``where`` is its column, its home and whatever else makes it unique."""
+        """Add a task that the plugin places. ``where`` is its column, its owner and whatever else makes it unique."""
         return self.add(make_key(stage, self.job, *where), function, *args)
 
     def hold(self, key: Key, value: Any) -> TaskRef:
@@ -81,30 +81,30 @@ class Layer(dict[Key, Any]):
         return HighLevelGraph({**below.layers, name: dict(self)}, {**below.dependencies, name: inputs})
 
 
-def group_home(group: int) -> int:
-    """Homes of groups of bands are negative, to tell them from those of shards."""
+def group_owner(group: int) -> int:
+    """Owners of groups of panels are negative, to tell them from those of shards."""
     return -1 - group
 
 
 @dataclass(frozen=True)
-class Pieces:
-    """A lazy matrix or factor: its graph, and where in it the bands and their summary are."""
+class LazyPanels:
+    """A lazy matrix or factor: its graph, and where in it the panels and their summary are."""
 
     name: str
     graph: HighLevelGraph
-    bands: tuple[Key, ...]
+    panels: tuple[Key, ...]
     summary: Key
     groups: tuple[range, ...]
-    """Positions of bands that share a worker. A factor's are consecutive, and in order."""
+    """Positions of panels that share a worker. A factor's are consecutive, and in order."""
     digests: tuple[Key, ...] = ()
-    """The tasks between the bands and the summary. `Client.cancel` fails unless they are among our keys."""
+    """The tasks between the panels and the summary. `Client.cancel` fails unless they are among our keys."""
 
     @property
     def keys(self) -> list[Key]:
-        return [*self.bands, *self.digests, self.summary]
+        return [*self.panels, *self.digests, self.summary]
 
     def group(self, positions: Iterable[int]) -> list[TaskRef]:
-        return [TaskRef(self.bands[position]) for position in positions]
+        return [TaskRef(self.panels[position]) for position in positions]
 
 
 def _summarize(job: str, layout: Layout, groups: list[list[Digest]]) -> Summary:
@@ -119,27 +119,27 @@ def collect(
     layer: Layer,
     name: str,
     layout: Layout,
-    bands: list[TaskRef],
+    panels: list[TaskRef],
     groups: Iterable[range],
     below: Iterable[HighLevelGraph] = (),
-) -> Pieces:
-    """Add the tasks that summarize the bands, and close the layer."""
+) -> LazyPanels:
+    """Add the tasks that summarize the panels, and close the layer."""
     groups = tuple(groups)
     parts = [
-        layer.place("digest", (group[-1], group_home(g)), digests, [bands[position] for position in group])
+        layer.place("digest", (group[-1], group_owner(g)), digests, [panels[position] for position in group])
         for g, group in enumerate(groups)
     ]
-    summary = layer.place("summary", (layout.tiles, group_home(0)), _summarize, layer.job, layout, parts)
-    keys, digest_keys = (tuple(task.key for task in tasks) for tasks in (bands, parts))
-    return Pieces(name, layer.on_top_of(name, below), keys, summary.key, groups, digest_keys)
+    summary = layer.place("summary", (layout.tiles, group_owner(0)), _summarize, layer.job, layout, parts)
+    keys, digest_keys = (tuple(task.key for task in tasks) for tasks in (panels, parts))
+    return LazyPanels(name, layer.on_top_of(name, below), keys, summary.key, groups, digest_keys)
 
 
-def hold(name: str, bands: Iterable[Band], summary: Summary, groups: Iterable[range]) -> Pieces:
-    """Bands in memory, as a graph."""
+def hold(name: str, panels: Iterable[Panel], summary: Summary, groups: Iterable[range]) -> LazyPanels:
+    """Panels in memory, as a graph."""
     layer = Layer(name)
-    keys = tuple(layer.hold((name, position), band).key for position, band in enumerate(bands))
+    keys = tuple(layer.hold((name, position), panel).key for position, panel in enumerate(panels))
     key = layer.hold((name, -1), summary).key
-    return Pieces(name, layer.on_top_of(name, ()), keys, key, tuple(groups))
+    return LazyPanels(name, layer.on_top_of(name, ()), keys, key, tuple(groups))
 
 
 def cyclic_groups(tiles: int, count: int) -> list[range]:

@@ -1,4 +1,4 @@
-"""The graphs of solves and products. The vectors go to the bands, which stay where they are."""
+"""The graphs of solves and products. The vectors go to the panels, which stay where they are."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from dask.task_spec import TaskRef
 from dask.tokenize import tokenize
 
 from tlrdask.backends import Array, Device, get_backend, on_device, to_host
-from tlrdask.graph.layer import Layer, Pieces
+from tlrdask.graph.layer import Layer, LazyPanels
 from tlrdask.linalg.products import Operation, Pass, to_tiles
 from tlrdask.linalg.summary import Summary
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.panel import Band
+from tlrdask.tiles.panel import Panel
 
 _CHUNK_BYTES = 128 * 2**20
 _SUMMED_TOGETHER = 4
@@ -36,10 +36,10 @@ def _leave(operation: Operation, summary: Summary, permutation: np.ndarray, x: A
     return get_backend(like).asarray(result) if like == "cuda" else to_host(result)
 
 
-def _run(step: Pass, device: Device, summary: Summary, bands: Sequence[Band], x: Array, opens: bool) -> Array:
+def _run(step: Pass, device: Device, summary: Summary, panels: Sequence[Panel], x: Array, opens: bool) -> Array:
     if device == "cuda":
-        bands = [band.map_arrays(get_backend(device).asarray) for band in bands]
-    return step.run(summary, bands, x, opens)
+        panels = [panel.map_arrays(get_backend(device).asarray) for panel in panels]
+    return step.run(summary, panels, x, opens)
 
 
 def _sum(terms: Sequence[Array]) -> Array:
@@ -47,7 +47,7 @@ def _sum(terms: Sequence[Array]) -> Array:
 
 
 def operate(
-    operation: Operation, pieces: Pieces, layout: Layout, permutation: np.ndarray, device: Device, columns: da.Array
+    operation: Operation, lazy: LazyPanels, layout: Layout, permutation: np.ndarray, device: Device, columns: da.Array
 ) -> da.Array:
     """The operation on each column of an (n, k) array. Chunks of columns go through it one behind the other."""
     width = columns_per_chunk(layout)
@@ -55,25 +55,25 @@ def operate(
     columns = columns.rechunk((-1, columns.chunks[1] if keeps_chunks else width))
     # Results stay on a GPU only for those who brought their vectors on one.
     like: Device = "cuda" if on_device(columns._meta) else "cpu"
-    token = tokenize(operation.name, pieces.name, columns.name)
+    token = tokenize(operation.name, lazy.name, columns.name)
     name, layer = f"tlr-{operation.name}-result-{token}", Layer(token)
-    order, summary = layer.hold(f"tlr-permutation-{tokenize(permutation)}", permutation), TaskRef(pieces.summary)
+    order, summary = layer.hold(f"tlr-permutation-{tokenize(permutation)}", permutation), TaskRef(lazy.summary)
     for chunk in range(columns.numblocks[1]):
         x = layer.add((f"tlr-vectors-{token}", chunk), _enter, device, layout, order, TaskRef((columns.name, 0, chunk)))
         for step in operation.passes:
-            x = _add_pass(layer, step, pieces, device, chunk, x)
+            x = _add_pass(layer, step, lazy, device, chunk, x)
         layer.add((name, 0, chunk), _leave, operation, summary, order, x, like)
-    graph = layer.on_top_of(name, [pieces.graph, columns.dask])
+    graph = layer.on_top_of(name, [lazy.graph, columns.dask])
     meta = columns._meta.astype(np.float64) if like == "cuda" else np.empty((0, 0))
     return da.Array(graph, name, columns.chunks, meta=meta)
 
 
-def _add_pass(layer: Layer, step: Pass, pieces: Pieces, device: Device, chunk: int, x: TaskRef) -> TaskRef:
+def _add_pass(layer: Layer, step: Pass, lazy: LazyPanels, device: Device, chunk: int, x: TaskRef) -> TaskRef:
     def add(g: int, x: TaskRef, opens: bool) -> TaskRef:
         key = (f"tlr-{step.name}-{layer.job}", chunk, g)
-        return layer.add(key, _run, step, device, TaskRef(pieces.summary), pieces.group(pieces.groups[g]), x, opens)
+        return layer.add(key, _run, step, device, TaskRef(lazy.summary), lazy.group(lazy.groups[g]), x, opens)
 
-    groups = range(len(pieces.groups))
+    groups = range(len(lazy.groups))
     if step.flow != "sum":
         for count, g in enumerate(groups if step.flow == "forward" else reversed(groups)):
             x = add(g, x, count == 0)
@@ -93,9 +93,9 @@ def _fact(function: Callable[[Summary], Any], dtype: type, summary: Summary) -> 
 
 
 def from_summary(
-    pieces: Pieces, what: str, function: Callable[[Summary], Any], shape: tuple[int, ...], dtype: type
+    lazy: LazyPanels, what: str, function: Callable[[Summary], Any], shape: tuple[int, ...], dtype: type
 ) -> da.Array:
     """A fact about a lazy matrix or factor, as a Dask array of one chunk."""
-    name, layer = f"tlr-{what}-{tokenize(pieces.name)}", Layer(pieces.name)
-    layer.add((name, *(0,) * len(shape)), _fact, function, dtype, TaskRef(pieces.summary))
-    return da.Array(layer.on_top_of(name, [pieces.graph]), name, tuple((size,) for size in shape), dtype=dtype)
+    name, layer = f"tlr-{what}-{tokenize(lazy.name)}", Layer(lazy.name)
+    layer.add((name, *(0,) * len(shape)), _fact, function, dtype, TaskRef(lazy.summary))
+    return da.Array(layer.on_top_of(name, [lazy.graph]), name, tuple((size,) for size in shape), dtype=dtype)

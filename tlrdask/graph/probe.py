@@ -17,40 +17,40 @@ from dask.tokenize import tokenize
 
 from tlrdask.backends import Array, Device, backend_of, get_backend, to_host
 from tlrdask.compress.sources import ArraySource, KernelSource, Source
-from tlrdask.graph.layer import Layer, Pieces
+from tlrdask.graph.layer import Layer, LazyPanels
 from tlrdask.store.identity import Fingerprint, Probes
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.panel import MatrixBand
+from tlrdask.tiles.panel import MatrixPanel
 
 _SAMPLED_COLUMNS = 16
 
 
-def source_of(pieces: Pieces) -> Source | None:
+def source_of(lazy: LazyPanels) -> Source | None:
     """Where a lazy matrix takes its entries from. A persisted or loaded one has no source, nor has a Dask array's."""
-    nodes = pieces.graph.layers[pieces.name].values()
+    nodes = lazy.graph.layers[lazy.name].values()
     return next((node.value for node in nodes if isinstance(node, DataNode) and isinstance(node.value, Source)), None)
 
 
-def fingerprint(pieces: Pieces, layout: Layout, device: Device, permutation: np.ndarray) -> Fingerprint:
+def fingerprint(lazy: LazyPanels, layout: Layout, device: Device, permutation: np.ndarray) -> Fingerprint:
     """Computed now. With a source, it takes a few entries of each row and compresses no tile."""
-    source, job = source_of(pieces), tokenize("probe", pieces.name)
+    source, job = source_of(lazy), tokenize("probe", lazy.name)
     layer, name = Layer(job), f"tlr-probe-{job}"
-    # The last band has a diagonal tile and nothing else.
-    keys = [layer.add(f"tlr-scale-{job}", _scale, TaskRef(pieces.bands[-1])).key]
+    # The last panel has a diagonal tile and nothing else.
+    keys = [layer.add(f"tlr-scale-{job}", _scale, TaskRef(lazy.panels[-1])).key]
     held = None if source is None else layer.hold(f"tlr-probed-{job}", source)
-    for g, group in enumerate(pieces.groups):
+    for g, group in enumerate(lazy.groups):
         if held is None:
-            keys.append(layer.add((name, g), _probe_bands, layout, pieces.group(group)).key)
+            keys.append(layer.add((name, g), _probe_panels, layout, lazy.group(group)).key)
         else:
             keys.append(layer.add((name, g), _probe_source, device, held, group).key)
     schedule = get_scheduler() or da.Array.__dask_scheduler__
-    (tol, unit), *parts = schedule(da.Array.__dask_optimize__(layer.on_top_of(name, [pieces.graph]), keys), keys)
+    (tol, unit), *parts = schedule(da.Array.__dask_optimize__(layer.on_top_of(name, [lazy.graph]), keys), keys)
     probes = {what: np.sum([part[what] for part in parts], axis=0) for what in parts[0]}
     return Fingerprint(tol, unit, _tokens(source, permutation), probes)
 
 
-def _scale(band: MatrixBand) -> tuple[float, float]:
-    return float(band.tol), float(band.unit)
+def _scale(panel: MatrixPanel) -> tuple[float, float]:
+    return float(panel.tol), float(panel.unit)
 
 
 def _digest(arrays: Iterable[Array], dtype: str = "<f8") -> str:
@@ -94,18 +94,18 @@ def _probe_source(device: Device, source: Source, indices: Sequence[int]) -> Pro
     return probes
 
 
-def _probe_bands(layout: Layout, bands: Sequence[MatrixBand]) -> Probes:
+def _probe_panels(layout: Layout, panels: Sequence[MatrixPanel]) -> Probes:
     left, right, columns = _weights(layout)
     sampled = np.zeros(right.size)
     sampled[columns] = right.ravel()[columns]
     vectors = np.stack([sampled.reshape(right.shape), right], axis=2)
     diagonal, beside = np.zeros(layout.tiles), np.zeros((layout.tiles, 2))
-    for band in (band.map_arrays(to_host) for band in bands):
-        k, size = band.index, layout.size(band.index)
-        lower = backend_of(band.diagonal).unpack(band.diagonal, size)
-        diagonal[k] = band.unit * (left[k, :size] @ lower @ right[k, :size])
-        for at, i in enumerate(band.tiles):
-            u, v = band.strip.tile(at)
-            beside[k] += band.unit * ((u @ left[k]) @ (v @ vectors[i]))
-            beside[i] += band.unit * ((v @ left[i]) @ (u @ vectors[k]))
+    for panel in (panel.map_arrays(to_host) for panel in panels):
+        k, size = panel.index, layout.size(panel.index)
+        lower = backend_of(panel.diagonal).unpack(panel.diagonal, size)
+        diagonal[k] = panel.unit * (left[k, :size] @ lower @ right[k, :size])
+        for at, i in enumerate(panel.tiles):
+            u, v = panel.low_rank.tile(at)
+            beside[k] += panel.unit * ((u @ left[k]) @ (v @ vectors[i]))
+            beside[i] += panel.unit * ((v @ left[i]) @ (u @ vectors[k]))
     return {"diagonal": diagonal, "columns": beside[:, 0], "all": beside[:, 1]}

@@ -1,4 +1,4 @@
-"""The graphs that write bands where they are, and read them where solves want them."""
+"""The graphs that write panels where they are, and read them where solves want them."""
 
 from __future__ import annotations
 
@@ -12,49 +12,49 @@ from dask.typing import Key
 from tlrdask.backends import Device, get_backend
 from tlrdask.cluster import link
 from tlrdask.errors import AccuracyWarning
-from tlrdask.graph.layer import Layer, Pieces, group_home
+from tlrdask.graph.layer import Layer, LazyPanels, group_owner
 from tlrdask.linalg.summary import Digest, Summary, digests, summarize
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.panel import Band
+from tlrdask.tiles.panel import Panel
 
 
-class SavedBand(Protocol):
-    def read(self, *, outline: bool) -> Band:
+class SavedPanel(Protocol):
+    def read(self, *, outline: bool) -> Panel:
         """On the host. An outline has zeros for tiles, and is enough for a digest."""
 
 
 def visiting_graph(
-    what: str, job: str, pieces: Pieces, visit: Callable[[int, Band], Any]
+    what: str, job: str, lazy: LazyPanels, visit: Callable[[int, Panel], Any]
 ) -> tuple[HighLevelGraph, list[Key]]:
-    """One task for each band, which gets its position too and runs where the band is."""
+    """One task for each panel, which gets its position too and runs where the panel is."""
     layer, name = Layer(job), f"tlr-{what}-{job}"
-    keys = [layer.add((name, at), visit, at, TaskRef(key)).key for at, key in enumerate(pieces.bands)]
-    return layer.on_top_of(name, [pieces.graph]), keys
+    keys = [layer.add((name, at), visit, at, TaskRef(key)).key for at, key in enumerate(lazy.panels)]
+    return layer.on_top_of(name, [lazy.graph]), keys
 
 
 def reading_graph(
-    job: str, name: str, layout: Layout, device: Device, saved: Sequence[SavedBand], groups: Sequence[range]
-) -> Pieces:
-    """The summary does not depend on the bands, so ranks and determinants cost no reading of tiles."""
+    job: str, name: str, layout: Layout, device: Device, saved: Sequence[SavedPanel], groups: Sequence[range]
+) -> LazyPanels:
+    """The summary does not depend on the panels, so ranks and determinants cost no reading of tiles."""
     layer = Layer(job)
-    started = layer.place("start", (0, group_home(0)), link.register_plugin)
-    bands, parts = {}, []
+    started = layer.place("start", (0, group_owner(0)), link.register_plugin)
+    panels, parts = {}, []
     for g, group in enumerate(groups):
         for at in group:
-            bands[at] = layer.place("row", (at, group_home(g)), _read, saved[at], device, started).key
-        parts.append(layer.place("digest", (0, group_home(g)), _digests, tuple(saved[at] for at in group), started))
-    summary = layer.place("summary", (0, group_home(0)), _summarize, layout, parts)
-    keys = tuple(bands[at] for at in range(layout.tiles))
-    return Pieces(name, layer.on_top_of(name, ()), keys, summary.key, tuple(groups))
+            panels[at] = layer.place("row", (at, group_owner(g)), _read, saved[at], device, started).key
+        parts.append(layer.place("digest", (0, group_owner(g)), _digests, tuple(saved[at] for at in group), started))
+    summary = layer.place("summary", (0, group_owner(0)), _summarize, layout, parts)
+    keys = tuple(panels[at] for at in range(layout.tiles))
+    return LazyPanels(name, layer.on_top_of(name, ()), keys, summary.key, tuple(groups))
 
 
-def _read(saved: SavedBand, device: Device, started: None) -> Band:
-    band = saved.read(outline=False)
-    return band if device == "cpu" else band.map_arrays(get_backend(device).asarray)
+def _read(saved: SavedPanel, device: Device, started: None) -> Panel:
+    panel = saved.read(outline=False)
+    return panel if device == "cpu" else panel.map_arrays(get_backend(device).asarray)
 
 
-def _digests(saved: Sequence[SavedBand], started: None) -> list[Digest]:
-    return digests(band.read(outline=True) for band in saved)
+def _digests(saved: Sequence[SavedPanel], started: None) -> list[Digest]:
+    return digests(panel.read(outline=True) for panel in saved)
 
 
 def _summarize(layout: Layout, groups: list[list[Digest]]) -> Summary:

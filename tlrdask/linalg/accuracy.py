@@ -14,7 +14,7 @@ SPARE_SAMPLES = 6
 """A basis is complete once this many of its samples add nothing to it."""
 
 _SINGLE_ROUNDING = 2.0**-24
-_TAIL_SHARE = 0.12
+_SINGLE_SHARE = 0.12
 _HALF_RANK = 10.0
 _SLACK_RANK = 24.0
 _MOST_SLACK = 2.0
@@ -67,8 +67,8 @@ class Accuracy:
         terms = np.arange(self.tile_size + 1.0)
         return self.cutoffs * np.minimum(np.sqrt(1 + terms / _SLACK_RANK), _MOST_SLACK)
 
-    def tail_limit(self, partner_norm: float = 1.0) -> float:
+    def single_limit(self, partner_norm: float = 1.0) -> float:
         """The weight below which a term may be float32, when it is multiplied by tiles of that norm."""
         if not self.mixed or not partner_norm:
             return 0.0
-        return _TAIL_SHARE * self.share * self.tol / (_SINGLE_ROUNDING * partner_norm)
+        return _SINGLE_SHARE * self.share * self.tol / (_SINGLE_ROUNDING * partner_norm)

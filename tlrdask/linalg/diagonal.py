@@ -12,10 +12,10 @@ from tlrdask.errors import NotPositiveDefiniteError
 from tlrdask.linalg.accuracy import EPSILON, Accuracy
 from tlrdask.linalg.ara import compress_dense
 from tlrdask.linalg.schur import Update
-from tlrdask.linalg.spec import Plan
+from tlrdask.linalg.spec import FactorSpec
 from tlrdask.tiles.low_rank import Unsplit
-from tlrdask.tiles.panel import Diagonal, MatrixBand, Mixing, mirrored
-from tlrdask.tiles.shard import Pivot
+from tlrdask.tiles.panel import Diagonal, MatrixPanel, Mixing, mirrored
+from tlrdask.tiles.shard import CurrentRow
 from tlrdask.tiles.work import Phase, Work
 
 # Growth is large when it is above this and its rounding errors exceed the tolerance.
@@ -26,89 +26,91 @@ _REMEDY_FOR_LDL = (
 )
 
 
-def factor_diagonal(plan: Plan, pivot: Pivot, band: MatrixBand) -> Diagonal:
-    backend, work, size = plan.backend, Work(), plan.layout.size(pivot.index)
-    accuracy = plan.accuracy(band)
-    notes = {"shift": plan.shift_for(band), "rounding": accuracy.rounding * band.unit}
+def factor_diagonal(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel) -> Diagonal:
+    backend, work, size = spec.backend, Work(), spec.layout.size(current.index)
+    accuracy = spec.accuracy(panel)
+    notes = {"shift": spec.shift_for(panel), "rounding": accuracy.rounding * panel.unit}
     with work.phase("diagonal") as phase:
-        tile = backend.unpack(band.diagonal, size)
-        update = Update(backend, pivot, pivot.row.oversized)
-        added = notes["shift"] / band.unit
-        if plan.compensate and len(pivot.order):
-            compensation = _subtract_compensated(plan, update, tile, accuracy, phase)
-            notes["compensation"] = float(compensation.max()) * band.unit
+        tile = backend.unpack(panel.diagonal, size)
+        update = Update(backend, current, current.row.oversized)
+        added = notes["shift"] / panel.unit
+        if spec.compensate and len(current.order):
+            compensation = _subtract_compensated(spec, update, tile, accuracy, phase)
+            notes["compensation"] = float(compensation.max()) * panel.unit
             added = added + compensation
         else:
             update.subtract_from_diagonal(tile, phase)
         tile.reshape(-1)[:: size + 1] += added
         phase.flops += size**3 / 3
-        norm, mixing = band.norm + notes["shift"] / band.unit, None
+        norm, mixing = panel.norm + notes["shift"] / panel.unit, None
         lower = backend.cholesky(tile)
-        if plan.method == "cholesky" and lower is None:
-            lower, notes["repair"] = _repaired(plan, pivot, band, mirrored(tile))
-            norm += notes["repair"] / band.unit
+        if spec.method == "cholesky" and lower is None:
+            lower, notes["repair"] = _repaired(spec, current, panel, mirrored(tile))
+            norm += notes["repair"] / panel.unit
         pivots = None if lower is None else backend.to_host(lower.diagonal()) ** 2
-        if plan.method == "ldl":
-            notes["growth"] = _growth(plan, pivot, band)
-            norm = max(norm, notes["growth"] * band.norm)
+        if spec.method == "ldl":
+            notes["growth"] = _growth(spec, current, panel)
+            norm = max(norm, notes["growth"] * panel.norm)
             noise = size * EPSILON * norm
             if pivots is None or pivots.min() <= noise:
                 lower, mixing, pivots = _bunch_kaufman(backend, tile, noise)
-            _check_pivots(plan, pivot, pivots)
-            notes["smallest_pivot"] = float(pivots.min()) * band.unit
+            _check_pivots(spec, current, pivots)
+            notes["smallest_pivot"] = float(pivots.min()) * panel.unit
         assert pivots is not None
         with np.errstate(divide="ignore"):
             log_determinant = float(np.log(pivots).sum())
         packed = backend.pack(lower)
-    return Diagonal(size, packed, mixing, band.unit, plan.tol_for(band), log_determinant, math.sqrt(norm), notes, work)
+    return Diagonal(
+        size, packed, mixing, panel.unit, spec.tol_for(panel), log_determinant, math.sqrt(norm), notes, work
+    )
 
 
-def _subtract_compensated(plan: Plan, update: Update, tile: Array, accuracy: Accuracy, phase: Phase) -> Array:
+def _subtract_compensated(spec: FactorSpec, update: Update, tile: Array, accuracy: Accuracy, phase: Phase) -> Array:
     """Subtract the update D, and return the row sums of |D − D̄| for the diagonal, where D̄ is D compressed.
 
     The tile then exceeds A_kk − D̄ by a diagonally dominant matrix, which makes up for what compression drops.
     """
-    backend = plan.backend
+    backend = spec.backend
     negated = backend.xp.zeros(tile.shape)
     update.subtract_from_diagonal(negated, phase)
     tile += negated
     negated = mirrored(negated)
-    ((u, v),) = compress_dense(backend, [negated], accuracy, (plan.seed, len(tile)), guess=len(tile) // 8)
+    ((u, v),) = compress_dense(backend, [negated], accuracy, (spec.seed, len(tile)), guess=len(tile) // 8)
     phase.flops += 6 * len(u) * tile.size
     negated -= u.T @ v
     return backend.xp.abs(negated).sum(axis=1)
 
 
-def _repaired(plan: Plan, pivot: Pivot, band: MatrixBand, tile: Array) -> tuple[Array, float]:
+def _repaired(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel, tile: Array) -> tuple[Array, float]:
     """Modified Cholesky: lift the eigenvalues that compression could have pushed down. Also returns ‖change‖₂."""
-    backend, error = plan.backend, plan.compression_error(band)
+    backend, error = spec.backend, spec.compression_error(panel)
     deficit = math.inf
     if bool(backend.xp.isfinite(tile).all()):
         values, vectors = backend.xp.linalg.eigh(tile)
-        deficit = -float(values[0]) * band.unit
+        deficit = -float(values[0]) * panel.unit
     if deficit <= _REPAIRABLE * error:
-        lift = backend.xp.maximum(error / band.unit - values, 0.0)
+        lift = backend.xp.maximum(error / panel.unit - values, 0.0)
         lower = backend.cholesky(tile + (vectors * lift) @ vectors.T)
         if lower is not None:
             return lower, max(error + deficit, 0.0)
     raise NotPositiveDefiniteError(
-        f"the matrix is not positive definite at this tolerance: diagonal tile {pivot.index} of {plan.layout.tiles} "
+        f"the matrix is not positive definite at this tolerance: diagonal tile {current.index} of {spec.layout.tiles} "
         f"has an eigenvalue of {-deficit:.3g} after its update, and compression explains at most "
         f"{_REPAIRABLE * error:.3g}. If the matrix is semidefinite (a smooth kernel, repeated points), add a nugget, "
         f"pass shift='auto' or lower tol. If it is indefinite, use ldl."
     )
 
 
-def _growth(plan: Plan, pivot: Pivot, band: MatrixBand) -> float:
+def _growth(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel) -> float:
     """How much larger than the matrix's own tiles the update of this row is."""
-    head = pivot.row.strip.head
-    largest = float(Unsplit([head.u], [head.v], head.counts).weights.max(initial=0.0)) ** 2
+    double = current.row.low_rank.double
+    largest = float(Unsplit([double.u], [double.v], double.counts).weights.max(initial=0.0)) ** 2
     # A column of zeros has no size of its own to compare with.
-    growth = largest / band.norm if band.norm else 1.0
-    rounding = EPSILON * largest * band.unit
-    if not (growth <= LARGE_GROWTH or rounding <= LARGE_GROWTH * plan.tol_for(band)):
+    growth = largest / panel.norm if panel.norm else 1.0
+    rounding = EPSILON * largest * panel.unit
+    if not (growth <= LARGE_GROWTH or rounding <= LARGE_GROWTH * spec.tol_for(panel)):
         raise np.linalg.LinAlgError(
-            f"LDLᵀ is unstable on this matrix: the update of diagonal tile {pivot.index} is {growth:.3g} times the "
+            f"LDLᵀ is unstable on this matrix: the update of diagonal tile {current.index} is {growth:.3g} times the "
             f"size of the matrix, a growth that leaves rounding errors of {rounding:.3g}, far above tol. "
             f"An earlier diagonal tile is nearly singular. {_REMEDY_FOR_LDL}"
         )
@@ -155,11 +157,11 @@ def _sytrf(tile: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.nda
     return lower, diagonal, below, np.array(order, np.int64)
 
 
-def _check_pivots(plan: Plan, pivot: Pivot, pivots: np.ndarray) -> None:
+def _check_pivots(spec: FactorSpec, current: CurrentRow, pivots: np.ndarray) -> None:
     # Nothing is divided by the last tile, so there a zero pivot only says that the matrix is singular.
-    is_last = len(pivot.order) == plan.layout.tiles - 1
+    is_last = len(current.order) == spec.layout.tiles - 1
     if not np.isfinite(pivots).all() or (pivots.min() == 0 and not is_last):
         raise np.linalg.LinAlgError(
-            f"diagonal tile {pivot.index} of {plan.layout.tiles} is singular after its update, so LDLᵀ cannot go on. "
+            f"diagonal tile {current.index} of {spec.layout.tiles} is singular after its update, so LDLᵀ cannot go on. "
             f"If the matrix itself is singular (repeated points), add a nugget. {_REMEDY_FOR_LDL}"
         )

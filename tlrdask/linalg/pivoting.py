@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from tlrdask.backends import Array, Backend
-from tlrdask.linalg.spec import Plan
-from tlrdask.tiles.panel import MatrixBand, mirrored
+from tlrdask.linalg.spec import FactorSpec
+from tlrdask.tiles.panel import MatrixPanel, mirrored
 from tlrdask.tiles.shard import Row, Shard
 from tlrdask.tiles.work import Phase
 
@@ -21,24 +21,24 @@ _POWER_ITERATIONS = 8
 _TIE = 1e-3
 
 
-def with_bands(plan: Plan, shard: Shard, bands: Sequence[MatrixBand]) -> Shard:
+def with_panels(spec: FactorSpec, shard: Shard, panels: Sequence[MatrixPanel]) -> Shard:
     """The shard, its rows given their columns of the matrix and their diagonal tiles, updated by what they hold."""
-    backend, rows = plan.backend, {}
-    for band in bands:
-        row = shard.rows[band.index]
-        lower = backend.unpack(band.diagonal, plan.layout.size(band.index)) / (band.norm or 1.0)
+    backend, rows = spec.backend, {}
+    for panel in panels:
+        row = shard.rows[panel.index]
+        lower = backend.unpack(panel.diagonal, spec.layout.size(panel.index)) / (panel.norm or 1.0)
         remainder = mirrored(lower).astype(np.float32)
         for position in range(len(shard.order)):
-            remainder = _without(remainder, *row.strip.tile(position), band)
-        rows[band.index] = replace(row, band=band, remainder=remainder)
+            remainder = _without(remainder, *row.low_rank.tile(position), panel)
+        rows[panel.index] = replace(row, panel=panel, remainder=remainder)
     return replace(shard, rows=rows)
 
 
-def _without(remainder: Array, u: Array, v: Array, band: MatrixBand) -> Array:
+def _without(remainder: Array, u: Array, v: Array, panel: MatrixPanel) -> Array:
     if not len(u):
         return remainder
     u = u[:, : len(remainder)].astype(np.float32)
-    core = (v @ v.T * (-1 / (band.norm or 1.0))).astype(np.float32)
+    core = (v @ v.T * (-1 / (panel.norm or 1.0))).astype(np.float32)
     updated = u.T @ (core @ u)
     updated += remainder
     return updated
@@ -46,24 +46,24 @@ def _without(remainder: Array, u: Array, v: Array, band: MatrixBand) -> Array:
 
 def downdated(row: Row, phase: Phase) -> Row:
     """The row, with its newest tile's update taken from its diagonal."""
-    assert row.band is not None and row.remainder is not None
-    u, v = row.strip.tile(len(row.strip.ranks) - 1)
+    assert row.panel is not None and row.remainder is not None
+    u, v = row.low_rank.tile(len(row.low_rank.ranks) - 1)
     phase.flops += 2 * len(u) * row.remainder.size
-    return replace(row, remainder=_without(row.remainder, u, v, row.band))
+    return replace(row, remainder=_without(row.remainder, u, v, row.panel))
 
 
-def norms(plan: Plan, shard: Shard) -> dict[int, float]:
+def norms(spec: FactorSpec, shard: Shard) -> dict[int, float]:
     """The norm of each row's updated diagonal tile, in storage units."""
     if not shard.rows:
         return {}
-    backend = plan.backend
-    start = backend.asarray(np.random.default_rng(plan.seed).random(plan.layout.tile_size, np.float32))
+    backend = spec.backend
+    start = backend.asarray(np.random.default_rng(spec.seed).random(spec.layout.tile_size, np.float32))
     found, scales = [], []
     for row in shard.rows.values():
-        assert row.band is not None and row.remainder is not None
-        x = row.remainder.ravel() if plan.pivot == "frobenius" else _power_iteration(backend, row.remainder, start)
+        assert row.panel is not None and row.remainder is not None
+        x = row.remainder.ravel() if spec.pivot == "frobenius" else _power_iteration(backend, row.remainder, start)
         found.append(backend.xp.sqrt(x @ x))
-        scales.append(row.band.norm)
+        scales.append(row.panel.norm)
     return dict(zip(shard.rows, (backend.to_host(backend.xp.stack(found)) * scales).tolist(), strict=True))
 
 

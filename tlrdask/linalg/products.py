@@ -1,4 +1,4 @@
-"""Products and solves, as passes over bands. Vectors are (tiles, right-hand sides, tile size), in tile order."""
+"""Products and solves, as passes over panels. Vectors are (tiles, right-hand sides, tile size), in tile order."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from tlrdask.backends import Array, Backend, backend_of, refuse_masked
 from tlrdask.linalg.summary import Summary
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.panel import Band, FactorBand, MatrixBand
+from tlrdask.tiles.panel import FactorPanel, MatrixPanel, Panel
 
 
 def to_tiles(backend: Backend, layout: Layout, permutation: np.ndarray, columns: Array) -> Array:
@@ -32,10 +32,10 @@ def from_tiles(layout: Layout, permutation: np.ndarray, x: Array) -> Array:
     return columns
 
 
-def _add_strip(backend: Backend, band: Band, x: Array, out: Array, sign: float, transposed: bool) -> None:
+def _add_low_rank(backend: Backend, panel: Panel, x: Array, out: Array, sign: float, transposed: bool) -> None:
     """out[index] += sign · strip x[tiles], or out[tiles] += sign · stripᵀ x[index]"""
-    tiles, own = band.tiles, np.array([band.index], np.int64)
-    for part in band.strip.parts:
+    tiles, own = panel.tiles, np.array([panel.index], np.int64)
+    for part in panel.low_rank.parts:
         if len(part):
             whole = np.array([len(part)], np.int64)
             if transposed:
@@ -44,53 +44,53 @@ def _add_strip(backend: Backend, band: Band, x: Array, out: Array, sign: float, 
                 backend.spread(part.u, whole, own, sign * backend.pair(part.v, part.counts, tiles, x), out)
 
 
-def _multiply_matrix(layout: Layout, bands: Sequence[MatrixBand], x: Array) -> Array:
+def _multiply_matrix(layout: Layout, panels: Sequence[MatrixPanel], x: Array) -> Array:
     backend = backend_of(x)
     out = backend.xp.zeros(x.shape)
-    for band in bands:
-        size = layout.size(band.index)
-        out[band.index, :, :size] += backend.symmetric(band.diagonal, x[band.index, :, :size])
-        _add_strip(backend, band, x, out, 1, transposed=False)
-        _add_strip(backend, band, x, out, 1, transposed=True)
+    for panel in panels:
+        size = layout.size(panel.index)
+        out[panel.index, :, :size] += backend.symmetric(panel.diagonal, x[panel.index, :, :size])
+        _add_low_rank(backend, panel, x, out, 1, transposed=False)
+        _add_low_rank(backend, panel, x, out, 1, transposed=True)
     return out
 
 
-def _multiply_factor(bands: Sequence[FactorBand], x: Array, transposed: bool) -> Array:
+def _multiply_factor(panels: Sequence[FactorPanel], x: Array, transposed: bool) -> Array:
     backend = backend_of(x)
     out = backend.xp.zeros(x.shape)
-    for band in bands:
-        out[band.index] += band.diagonal.apply(x[band.index], transposed=transposed)
-        _add_strip(backend, band, x, out, 1, transposed)
+    for panel in panels:
+        out[panel.index] += panel.diagonal.apply(x[panel.index], transposed=transposed)
+        _add_low_rank(backend, panel, x, out, 1, transposed)
     return out
 
 
-def _multiply_lower(layout: Layout, bands: Sequence[FactorBand], x: Array) -> Array:
-    return _multiply_factor(bands, x, transposed=False)
+def _multiply_lower(layout: Layout, panels: Sequence[FactorPanel], x: Array) -> Array:
+    return _multiply_factor(panels, x, transposed=False)
 
 
-def _multiply_upper(layout: Layout, bands: Sequence[FactorBand], x: Array) -> Array:
-    return _multiply_factor(bands, x, transposed=True)
+def _multiply_upper(layout: Layout, panels: Sequence[FactorPanel], x: Array) -> Array:
+    return _multiply_factor(panels, x, transposed=True)
 
 
-def _solve_lower(layout: Layout, bands: Sequence[FactorBand], x: Array) -> Array:
+def _solve_lower(layout: Layout, panels: Sequence[FactorPanel], x: Array) -> Array:
     backend, x = backend_of(x), x.copy()
-    for band in bands:
-        _add_strip(backend, band, x, x, -1, transposed=False)
-        x[band.index] = band.diagonal.apply(x[band.index], inverse=True)
+    for panel in panels:
+        _add_low_rank(backend, panel, x, x, -1, transposed=False)
+        x[panel.index] = panel.diagonal.apply(x[panel.index], inverse=True)
     return x
 
 
-def _solve_upper(layout: Layout, bands: Sequence[FactorBand], x: Array) -> Array:
+def _solve_upper(layout: Layout, panels: Sequence[FactorPanel], x: Array) -> Array:
     backend, x = backend_of(x), x.copy()
-    for band in reversed(bands):
-        x[band.index] = band.diagonal.apply(x[band.index], inverse=True, transposed=True)
-        _add_strip(backend, band, x, x, -1, transposed=True)
+    for panel in reversed(panels):
+        x[panel.index] = panel.diagonal.apply(x[panel.index], inverse=True, transposed=True)
+        _add_low_rank(backend, panel, x, x, -1, transposed=True)
     return x
 
 
 @dataclass(frozen=True)
 class Pass:
-    """Work on all the bands that can be cut into groups of them: added up, or chained forward or backward."""
+    """Work on all the panels that can be cut into groups of them: added up, or chained forward or backward."""
 
     name: str
     function: Callable[[Layout, Any, Array], Array]
@@ -98,13 +98,13 @@ class Pass:
     signed: bool = False
     """Σ is applied first."""
 
-    def run(self, summary: Summary, bands: Sequence[Band], x: Array, opens: bool = True) -> Array:
-        """``opens`` is False where x has been through this pass for other bands."""
-        if any(summary.order[len(band.tiles)] != band.index for band in bands if isinstance(band, FactorBand)):
+    def run(self, summary: Summary, panels: Sequence[Panel], x: Array, opens: bool = True) -> Array:
+        """``opens`` is False where x has been through this pass for other panels."""
+        if any(summary.order[len(panel.tiles)] != panel.index for panel in panels if isinstance(panel, FactorPanel)):
             raise RuntimeError("part of the factor was lost and recomputed in another pivot order; compute it again")
         if self.signed and opens and summary.signs is not None:
             x = x * backend_of(x).asarray(summary.signs)
-        return self.function(summary.layout, bands, x)
+        return self.function(summary.layout, panels, x)
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from tlrdask.backends import Array, Backend, Cores
-from tlrdask.tiles.low_rank import Strip
-from tlrdask.tiles.shard import Pivot
+from tlrdask.tiles.low_rank import LowRankTiles
+from tlrdask.tiles.shard import CurrentRow
 from tlrdask.tiles.work import Phase
 
 Links = dict[tuple[int, int], Cores]
@@ -22,14 +22,14 @@ Links = dict[tuple[int, int], Cores]
 class Update:
     """The updates that one pivot row makes. With ``double``, the tails are multiplied in float64 too."""
 
-    def __init__(self, backend: Backend, pivot: Pivot, double: bool) -> None:
-        self._backend, self._pivot, self.double = backend, pivot, double
-        self._right = (pivot.signed_in_double if double else pivot.signed).parts
+    def __init__(self, backend: Backend, current: CurrentRow, double: bool) -> None:
+        self._backend, self._current, self.double = backend, current, double
+        self._right = (current.signed_in_double if double else current.signed).parts
 
-    def _parts(self, row: Strip) -> Sequence:
+    def _parts(self, row: LowRankTiles) -> Sequence:
         return (row.in_double() if self.double else row).parts
 
-    def link(self, row: Strip, phase: Phase) -> Links:
+    def link(self, row: LowRankTiles, phase: Phase) -> Links:
         links = {}
         for p, left in enumerate(self._parts(row)):
             for q, right in enumerate(self._right):
@@ -40,12 +40,12 @@ class Update:
                         if p == 0:
                             left_v = left_v.astype(np.float32)
                         else:
-                            right_v = self._pivot.head_v_in_single
+                            right_v = self._current.double_v_in_single
                     links[p, q] = self._backend.cores(left_v, left.counts, right_v, right.counts)
                     phase.flops += 2 * size * left_v.shape[1]
         return links
 
-    def _through_cores(self, row: Strip, links: Links, right: Sequence[Array]) -> list[tuple[Array, Array]]:
+    def _through_cores(self, row: LowRankTiles, links: Links, right: Sequence[Array]) -> list[tuple[Array, Array]]:
         """C x, for x in the pivot's two parts: each part of the result, with the u that it goes with."""
         products = []
         for p, left in enumerate(self._parts(row)):
@@ -57,13 +57,13 @@ class Update:
                 products.append((product, left.u))
         return products
 
-    def sample(self, row: Strip, links: Links, sketch: Sequence[Array], phase: Phase) -> list[Array]:
+    def sample(self, row: LowRankTiles, links: Links, sketch: Sequence[Array], phase: Phase) -> list[Array]:
         """The parts of (U_iᵀ C U_k Ωᵀ)ᵀ, given the parts of U_k Ωᵀ."""
         products = self._through_cores(row, links, sketch)
         phase.flops += sum(2 * product.size * u.shape[1] for product, u in products)
         return [product.T @ u for product, u in products]
 
-    def project(self, tiles: Sequence[tuple[Strip, Links, Array]], phase: Phase) -> list[Array]:
+    def project(self, tiles: Sequence[tuple[LowRankTiles, Links, Array]], phase: Phase) -> list[Array]:
         """The parts of Q U_iᵀ C U_k for each (row, links, Q), stacked, so that U_k is multiplied once."""
         xp, total = self._backend.xp, sum(len(basis) for _, _, basis in tiles)
         inner = [xp.zeros((len(right), total), right.u.dtype) for right in self._right]
@@ -82,7 +82,7 @@ class Update:
 
     def subtract_from_diagonal(self, tile: Array, phase: Phase) -> None:
         """Take the pivot row's own update from the lower triangle of ``tile``. What is above it is left undefined."""
-        row, size = self._pivot.row.strip, len(tile)
+        row, size = self._current.row.low_rank, len(tile)
         panel = max(128, -(-size // 4)) if self._backend.device == "cpu" else size
         for product, u in self._through_cores(row, self.link(row, phase), [right.u for right in self._right]):
             for start in range(0, size, panel):

@@ -8,11 +8,11 @@ from typing import Literal
 from tlrdask.backends import Backend, Device, get_backend
 from tlrdask.linalg.accuracy import Accuracy, automatic_shift
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.panel import MatrixBand
+from tlrdask.tiles.panel import MatrixPanel
 
 
 @dataclass(frozen=True)
-class Plan:
+class FactorSpec:
     layout: Layout
     device: Device
     method: Literal["cholesky", "ldl"]
@@ -30,18 +30,18 @@ class Plan:
     def backend(self) -> Backend:
         return get_backend(self.device)
 
-    def tol_for(self, band: MatrixBand) -> float:
-        return band.tol if self.tol is None else self.tol
+    def tol_for(self, panel: MatrixPanel) -> float:
+        return panel.tol if self.tol is None else self.tol
 
-    def accuracy(self, band: MatrixBand) -> Accuracy:
-        return Accuracy(self.tol_for(band) / band.unit, band.norm, self.layout.tile_size, self.mixed)
+    def accuracy(self, panel: MatrixPanel) -> Accuracy:
+        return Accuracy(self.tol_for(panel) / panel.unit, panel.norm, self.layout.tile_size, self.mixed)
 
-    def compression_error(self, band: MatrixBand) -> float:
+    def compression_error(self, panel: MatrixPanel) -> float:
         """How far compressing and factoring may move an eigenvalue, in the user's units."""
-        tol = max(self.tol_for(band), band.tol, self.accuracy(band).rounding * band.unit)
+        tol = max(self.tol_for(panel), panel.tol, self.accuracy(panel).rounding * panel.unit)
         return automatic_shift(tol, self.layout.tiles)
 
-    def shift_for(self, band: MatrixBand) -> float:
+    def shift_for(self, panel: MatrixPanel) -> float:
         if self.shift == "auto":
-            return self.compression_error(band)
+            return self.compression_error(panel)
         return self.shift

@@ -19,11 +19,11 @@ from tlrdask.linalg import pivoting
 from tlrdask.linalg.accuracy import SPARE_SAMPLES
 from tlrdask.linalg.batching import Candidate, Chooser
 from tlrdask.linalg.schur import Links, Update
-from tlrdask.linalg.spec import Plan
-from tlrdask.tiles.low_rank import Strip, Unsplit
-from tlrdask.tiles.panel import Diagonal, MatrixBand, padded
+from tlrdask.linalg.spec import FactorSpec
+from tlrdask.tiles.low_rank import LowRankTiles, Unsplit
+from tlrdask.tiles.panel import Diagonal, MatrixPanel, padded
 from tlrdask.tiles.payload import Payload
-from tlrdask.tiles.shard import Pivot, Row, Shard
+from tlrdask.tiles.shard import CurrentRow, Row, Shard
 from tlrdask.tiles.work import Work
 
 _OVERSAMPLING = SPARE_SAMPLES + 2
@@ -68,35 +68,41 @@ class Step:
     """The stages, for the tiles ``rows`` of a shard in the pivot's column. What they do is counted in ``work``."""
 
     def __init__(
-        self, plan: Plan, chooser: Chooser, pivot: Pivot, band: MatrixBand, shard: Shard, rows: Sequence[int]
+        self,
+        spec: FactorSpec,
+        chooser: Chooser,
+        current: CurrentRow,
+        panel: MatrixPanel,
+        shard: Shard,
+        rows: Sequence[int],
     ) -> None:
-        self._plan, self._chooser, self._backend = plan, chooser, plan.backend
-        self._pivot, self._band, self._shard, self._rows = pivot, band, shard, tuple(rows)
-        self._accuracy = plan.accuracy(band)
-        double = pivot.row.oversized or any(shard.rows[i].oversized for i in rows)
-        self._update = Update(self._backend, pivot, double)
+        self._spec, self._chooser, self._backend = spec, chooser, spec.backend
+        self._current, self._panel, self._shard, self._rows = current, panel, shard, tuple(rows)
+        self._accuracy = spec.accuracy(panel)
+        double = current.row.oversized or any(shard.rows[i].oversized for i in rows)
+        self._update = Update(self._backend, current, double)
         # The matrix's tails were sized for its own tolerance.
-        self._matrix_in_single = plan.mixed and plan.tol_for(band) >= band.tol
+        self._matrix_in_single = spec.mixed and spec.tol_for(panel) >= panel.tol
         self.work = Work()
 
     def resume(self, sweep: Sweep | None) -> Sweep:
         """The sweep if it was made from these very inputs, or else a new one: cores do not fit a recomputed row."""
-        versions = (self._pivot.version, self._shard.version)
+        versions = (self._current.version, self._shard.version)
         if sweep is not None and sweep.versions == versions:
             return sweep
         return self.rebatch(Sweep(versions, self._rows))
 
-    def _locate(self, i: int) -> tuple[Strip, int, bool]:
+    def _locate(self, i: int) -> tuple[LowRankTiles, int, bool]:
         """Where the matrix keeps tile (i, k): the strip, the position in it, and whether u lies on row i."""
-        k, own = self._pivot.index, self._shard.rows[i].band
+        k, own = self._current.index, self._shard.rows[i].panel
         if i > k or own is None:
-            return self._band.strip, i - k - 1, False
-        return own.strip, k - i - 1, True
+            return self._panel.low_rank, i - k - 1, False
+        return own.low_rank, k - i - 1, True
 
     def _matrix_tile(self, i: int) -> list[tuple[Array, Array]]:
         """A_ik as a sum of uᵀ v with u on row i: its head, and its tail where float32 products are accurate enough."""
-        strip, position, as_stored = self._locate(i)
-        parts = strip.tile_parts(position) if self._matrix_in_single else [strip.tile(position)]
+        low_rank, position, as_stored = self._locate(i)
+        parts = low_rank.tile_parts(position) if self._matrix_in_single else [low_rank.tile(position)]
         if self._matrix_in_single:
             # Summed from the smallest term up, the tail leaves far less rounding noise for ARA to mistake for rank.
             parts[1] = parts[1][0][::-1].copy(), parts[1][1][::-1].copy()
@@ -106,19 +112,21 @@ class Step:
     def _guesses(self) -> dict[int, int]:
         """The rank of A_ik, which that of S is close to."""
         places = {i: self._locate(i) for i in self._rows}
-        return {i: int(strip.head.counts[at] + strip.tail.counts[at]) for i, (strip, at, _) in places.items()}
+        return {
+            i: int(low_rank.double.counts[at] + low_rank.single.counts[at]) for i, (low_rank, at, _) in places.items()
+        }
 
     def _draw(self, i: int, progress: Progress | None) -> slice:
         """The rows of Ω for a tile's next round. They depend on its own history alone."""
         if progress is None or not progress.drawn:
             return slice(0, -(-(self._guesses[i] + _OVERSAMPLING) // 4) * 4)
-        return slice(progress.drawn, progress.drawn + max(self._plan.block_size, len(progress.basis) // 16 * 4))
+        return slice(progress.drawn, progress.drawn + max(self._spec.block_size, len(progress.basis) // 16 * 4))
 
     def _candidate(self, i: int, progress: Progress | None) -> Candidate:
-        draw, m = self._draw(i, progress), self._plan.layout.tile_size
-        ranks = self._shard.rows[i].strip.ranks
+        draw, m = self._draw(i, progress), self._spec.layout.tile_size
+        ranks = self._shard.rows[i].low_rank.ranks
         samples, terms = draw.stop - draw.start, int(ranks.sum())
-        held = progress.nbytes if progress else 8 * int(ranks @ self._pivot.row.strip.ranks)
+        held = progress.nbytes if progress else 8 * int(ranks @ self._current.row.low_rank.ranks)
         rank = len(progress.basis) if progress else self._guesses[i]
         return Candidate(i, rank, held + 8 * samples * (4 * m + terms), 2.0 * samples * terms * m)
 
@@ -129,15 +137,15 @@ class Step:
         unconverged, samples = dict(sweep.unconverged), {}
         draws = {i: self._draw(i, unconverged.get(i)) for i in sweep.batch}
         with self.work.phase("cores") as phase:
-            nothing = self._backend.xp.empty((0, self._plan.layout.tile_size))
+            nothing = self._backend.xp.empty((0, self._spec.layout.tile_size))
             for i in sweep.batch:
                 if i not in unconverged:
-                    unconverged[i] = Progress(self._update.link(self._shard.rows[i].strip, phase), nothing, 0)
+                    unconverged[i] = Progress(self._update.link(self._shard.rows[i].low_rank, phase), nothing, 0)
         with self.work.phase("sample") as phase:
             most = max(draw.stop for draw in draws.values())
-            omega, *sketch = self._pivot.sketch(self._plan.seed, most, self._update.double)
+            omega, *sketch = self._current.sketch(self._spec.seed, most, self._update.double)
             for i, draw in draws.items():
-                row, links = self._shard.rows[i].strip, unconverged[i].links
+                row, links = self._shard.rows[i].low_rank, unconverged[i].links
                 update = self._update.sample(row, links, [part[:, draw] for part in sketch], phase)
                 own = [self._backend.inner(v, omega[draw]).T @ u for u, v in self._matrix_tile(i)]
                 samples[i] = self._differences(own, update, draw.stop - draw.start)
@@ -157,7 +165,7 @@ class Step:
                 parts[part.dtype] -= part
             else:
                 parts[part.dtype] = -part
-        return list(parts.values()) or [self._backend.xp.zeros((vectors, self._plan.layout.tile_size))]
+        return list(parts.values()) or [self._backend.xp.zeros((vectors, self._spec.layout.tile_size))]
 
     def orthogonalize(self, sweep: Sweep) -> Sweep:
         """Extend each basis Q by its new samples. A tile has converged when enough of them were already in its span."""
@@ -172,7 +180,7 @@ class Step:
                 [tile.basis for tile in before], samples, self._accuracy.residuals[ranks]
             )
             for i, tile, drawn, basis, spare in zip(sweep.samples, before, samples, bases, spares, strict=True):
-                finished = spare >= SPARE_SAMPLES or len(basis) >= self._plan.layout.size(i)
+                finished = spare >= SPARE_SAMPLES or len(basis) >= self._spec.layout.size(i)
                 (converged if finished else unconverged)[i] = Progress(tile.links, basis, tile.drawn + len(drawn))
                 phase.flops += drawn.size * (2 * len(drawn) + 8 * len(tile.basis))
         stragglers = sum(tile.drawn > 0 for tile in before)
@@ -186,7 +194,7 @@ class Step:
         """Ask for the next batch."""
         if sweep.batch or not (sweep.waiting or sweep.unconverged):
             return sweep
-        if sum(tile.nbytes for tile in sweep.converged.values()) > self._plan.workspace:
+        if sum(tile.nbytes for tile in sweep.converged.values()) > self._spec.workspace:
             sweep = self._compress(sweep)
         unconverged = [self._candidate(i, tile) for i, tile in sweep.unconverged.items()]
         waiting = [self._candidate(i, None) for i in sweep.waiting]
@@ -207,7 +215,9 @@ class Step:
         bases = [sweep.converged[i].basis for i in rows]
         with self.work.phase("project") as phase:
             for group in _groups(rows, [len(basis) for basis in bases]):
-                tiles = [(self._shard.rows[i].strip, sweep.converged[i].links, sweep.converged[i].basis) for i in group]
+                tiles = [
+                    (self._shard.rows[i].low_rank, sweep.converged[i].links, sweep.converged[i].basis) for i in group
+                ]
                 update, stop = self._update.project(tiles, phase), 0
                 for i, (_, _, basis) in zip(group, tiles, strict=True):
                     start, stop = stop, stop + len(basis)
@@ -235,20 +245,20 @@ class Step:
                 phase.flops = v.size * diagonal.size
             with self.work.phase("store"):
                 rows = self._store(terms, diagonal)
-        if self._plan.pivot:
+        if self._spec.pivot:
             with self.work.phase("pivot") as phase:
                 rows = {i: pivoting.downdated(row, phase) for i, row in rows.items()}
-        order, signs = np.append(shard.order, self._pivot.index), (*shard.signs, diagonal.signs)
-        return Shard(rows, order, signs, self._pivot.lineage_after(shard.lineage, diagonal)), sweep
+        order, signs = np.append(shard.order, self._current.index), (*shard.signs, diagonal.signs)
+        return Shard(rows, order, signs, self._current.lineage_after(shard.lineage, diagonal)), sweep
 
     def _store(self, terms: Unsplit, diagonal: Diagonal) -> dict[int, Row]:
-        column = terms.split(self._accuracy.tail_limit(diagonal.norm))
+        column = terms.split(self._accuracy.single_limit(diagonal.norm))
         oversized = set(np.repeat(self._rows, terms.counts)[terms.weights > _OVERSIZE * diagonal.norm].tolist())
         rows = {}
         for position, i in enumerate(self._rows):
             row = self._shard.rows[i]
-            strip = row.strip.appended(self._backend, column.tile_parts(position))
-            rows[i] = Row(strip, row.oversized or i in oversized, row.band, row.remainder)
+            low_rank = row.low_rank.appended(self._backend, column.tile_parts(position))
+            rows[i] = Row(low_rank, row.oversized or i in oversized, row.panel, row.remainder)
         return rows
 
 

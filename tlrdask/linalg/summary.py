@@ -12,7 +12,7 @@ from tlrdask.errors import AccuracyWarning, CompressionWarning
 from tlrdask.linalg.accuracy import Accuracy
 from tlrdask.linalg.diagonal import LARGE_GROWTH
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.panel import Band, MatrixBand
+from tlrdask.tiles.panel import MatrixPanel, Panel
 from tlrdask.tiles.work import Work
 
 _NEARLY_FULL = 0.75
@@ -20,7 +20,7 @@ _NEARLY_FULL = 0.75
 
 @dataclass(frozen=True, eq=False)
 class Digest:
-    """A band without its tiles."""
+    """A panel without its tiles."""
 
     position: int
     index: int
@@ -33,21 +33,21 @@ class Digest:
     log_determinant: float = 0.0
     signs: np.ndarray | None = None
     lineage: tuple[int, int] | None = None
-    """None for a band of a matrix."""
+    """None for a panel of a matrix."""
 
 
-def digests(bands: Iterable[Band]) -> list[Digest]:
-    return [_digest(band) for band in bands]
+def digests(panels: Iterable[Panel]) -> list[Digest]:
+    return [_digest(panel) for panel in panels]
 
 
-def _digest(band: Band) -> Digest:
-    common = (band.index, band.strip.ranks, band.nbytes, band.unit, band.tol)
-    if isinstance(band, MatrixBand):
-        rounding = Accuracy(band.tol, band.norm, 0, False).rounding * band.unit
-        return Digest(band.index, *common, band.work, {"rounding": rounding})
-    tile = band.diagonal
-    work = band.work + tile.work
-    return Digest(len(band.tiles), *common, work, tile.notes, tile.log_determinant, tile.signs, band.lineage)
+def _digest(panel: Panel) -> Digest:
+    common = (panel.index, panel.low_rank.ranks, panel.nbytes, panel.unit, panel.tol)
+    if isinstance(panel, MatrixPanel):
+        rounding = Accuracy(panel.tol, panel.norm, 0, False).rounding * panel.unit
+        return Digest(panel.index, *common, panel.work, {"rounding": rounding})
+    tile = panel.diagonal
+    work = panel.work + tile.work
+    return Digest(len(panel.tiles), *common, work, tile.notes, tile.log_determinant, tile.signs, panel.lineage)
 
 
 @dataclass(frozen=True, eq=False)

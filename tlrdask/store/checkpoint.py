@@ -10,18 +10,18 @@ from typing import Any
 
 from dask.tokenize import tokenize
 
-from tlrdask.linalg.spec import Plan
+from tlrdask.linalg.spec import FactorSpec
 from tlrdask.store import identity, root
-from tlrdask.store.epochs import Chain, Epoch, epoch_folder, read_band, read_shard, saved_strip
+from tlrdask.store.epochs import Chain, Epoch, epoch_folder, read_panel, read_shard, saved_low_rank
 from tlrdask.store.fields import Fields, work_to_json
 from tlrdask.store.identity import Fingerprint
 from tlrdask.store.location import Damage, Location, StoreError, explaining
 from tlrdask.store.nodes import METADATA, checksum_of, commit, read_attributes, verified
-from tlrdask.store.panels import create_band_group, write_body
+from tlrdask.store.panels import create_panel_group, write_body
 from tlrdask.store.pieces import write_piece
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.panel import FactorBand
-from tlrdask.tiles.shard import Pivot, Shard
+from tlrdask.tiles.panel import FactorPanel
+from tlrdask.tiles.shard import CurrentRow, Shard
 from tlrdask.tiles.work import Work
 
 START_AFRESH = "Delete it to start afresh, or choose another path."
@@ -36,7 +36,7 @@ class Checkpoint:
     """The tile rows that are finished."""
     writer: Writer
     chain: Any
-    band_readers: Sequence[Callable[[], FactorBand]]
+    panel_readers: Sequence[Callable[[], FactorPanel]]
     shard_reader: Callable[[Sequence[int], bool], Callable[[], Shard]]
     """For these rows, with or without the counters that no finished row has taken yet."""
 
@@ -50,23 +50,23 @@ def check_checkpoint_path(store: Location) -> dict[str, Any] | None:
     return attributes
 
 
-def open_checkpoint(store: Location, plan: Plan, matrix: Fingerprint) -> Checkpoint:
+def open_checkpoint(store: Location, spec: FactorSpec, matrix: Fingerprint) -> Checkpoint:
     """Create it, or find how far it got."""
     attributes = check_checkpoint_path(store)
     if attributes is None:
-        attributes = _create(store, identity.identity(plan, matrix))
+        attributes = _create(store, identity.identity(spec, matrix))
     with explaining(store, START_AFRESH):
         chain = first_chain(store, attributes)
-        if reason := identity.difference(verified(attributes), plan, matrix):
+        if reason := identity.difference(verified(attributes), spec, matrix):
             raise StoreError(f"{store} is the checkpoint of {reason}. {START_AFRESH}")
     epochs = chain.read_all()
     reached = epochs[-1].chain if epochs else chain
     return Checkpoint(
         token=tokenize(str(store), chain.link, reached.link),
         order=reached.order,
-        writer=Writer(store, plan.layout, chain.link),
+        writer=Writer(store, spec.layout, chain.link),
         chain=reached,
-        band_readers=_band_readers(epochs),
+        panel_readers=_panel_readers(epochs),
         shard_reader=functools.partial(_shard_reader, epochs),
     )
 
@@ -89,19 +89,19 @@ def first_chain(store: Location, attributes: dict[str, Any]) -> Chain:
     return Chain(store, root.parse_layout(fields), method, pivot is not None, attributes["crc32"])
 
 
-def _band_readers(epochs: Sequence[Epoch]) -> list[Callable[[], FactorBand]]:
+def _panel_readers(epochs: Sequence[Epoch]) -> list[Callable[[], FactorPanel]]:
     finished = [(epoch.folder, body) for epoch in epochs for body in epoch.bodies]
     return [
-        functools.partial(read_band, folder, body, saved_strip(epochs, body.index), epochs[-1].chain.order[:at])
+        functools.partial(read_panel, folder, body, saved_low_rank(epochs, body.index), epochs[-1].chain.order[:at])
         for at, (folder, body) in enumerate(finished)
     ]
 
 
 def _shard_reader(epochs: Sequence[Epoch], rows: Sequence[int], with_work: bool) -> Callable[[], Shard]:
-    last, strips = epochs[-1], {i: saved_strip(epochs, i) for i in rows}
+    last, low_ranks = epochs[-1], {i: saved_low_rank(epochs, i) for i in rows}
     finished = [(epoch.folder, body) for epoch in epochs for body in epoch.bodies]
     work = last.work if with_work else Work()
-    return functools.partial(read_shard, strips, last.oversized, finished, last.lineage, work)
+    return functools.partial(read_shard, low_ranks, last.oversized, finished, last.lineage, work)
 
 
 @dataclass(frozen=True)
@@ -124,20 +124,20 @@ class Writer:
         folder.make_folder()
         return folder
 
-    def write_unfinished(self, start: int, state: Shard | Pivot) -> dict[str, Any]:
+    def write_unfinished(self, start: int, state: Shard | CurrentRow) -> dict[str, Any]:
         rows = state.rows if isinstance(state, Shard) else {state.index: state.row}
-        piece = write_piece(self._folder(start), self.layout, start, {i: row.strip for i, row in rows.items()})
+        piece = write_piece(self._folder(start), self.layout, start, {i: row.low_rank for i, row in rows.items()})
         for record, row in zip(piece["rows"], rows.values(), strict=True):
             record["oversized"] = bool(row.oversized)
         piece["state"] = {"lineage": int(state.lineage), "work": work_to_json(state.work)}
         return {"piece": piece, "bands": [], "order": state.order.tolist()}
 
-    def write_finished(self, start: int, bands: Sequence[FactorBand]) -> dict[str, Any]:
+    def write_finished(self, start: int, panels: Sequence[FactorPanel]) -> dict[str, Any]:
         folder = self._folder(start)
-        piece = write_piece(folder, self.layout, start, {band.index: band.strip for band in bands})
-        names = [create_band_group(folder, len(band.tiles)) for band in bands]
-        bodies = [{"path": name, **write_body(folder / name, band)} for name, band in zip(names, bands, strict=True)]
-        order = [*bands[-1].tiles.tolist(), int(bands[-1].index)]
+        piece = write_piece(folder, self.layout, start, {panel.index: panel.low_rank for panel in panels})
+        names = [create_panel_group(folder, len(panel.tiles)) for panel in panels]
+        bodies = [{"path": name, **write_body(folder / name, panel)} for name, panel in zip(names, panels, strict=True)]
+        order = [*panels[-1].tiles.tolist(), int(panels[-1].index)]
         return {"piece": piece | {"state": None}, "bands": bodies, "order": order}
 
     def commit(self, chain: Chain, written: Sequence[dict[str, Any]]) -> Chain:

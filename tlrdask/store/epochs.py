@@ -15,8 +15,8 @@ from tlrdask.store.nodes import read_attributes, verified
 from tlrdask.store.panels import BodyRecord
 from tlrdask.store.pieces import Segment, joined, parse_piece
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.low_rank import Strip
-from tlrdask.tiles.panel import FactorBand
+from tlrdask.tiles.low_rank import LowRankTiles
+from tlrdask.tiles.panel import FactorPanel
 from tlrdask.tiles.shard import Row, Shard
 from tlrdask.tiles.work import Work
 
@@ -48,7 +48,7 @@ class Chain:
         start, layout, folder = len(self.order), self.layout, epoch_folder(self.store, len(self.order))
         if fields.checksum("previous") != self.link or fields.integer("start") != start:
             raise Damage("it does not continue the columns before it")
-        bodies = [BodyRecord.parse(band, layout, self.method) for band in fields.children("bands")]
+        bodies = [BodyRecord.parse(panel, layout, self.method) for panel in fields.children("bands")]
         order = (*self.order, *(body.index for body in bodies))
         if not bodies or len(set(order)) < len(order) or not (self.pivoted or order == tuple(range(len(order)))):
             raise Damage("its rows are out of order")
@@ -114,29 +114,29 @@ class Epoch:
                 body.diagonal(self.folder)
 
 
-SavedStrip = tuple[tuple[Location, Segment], ...]
+SavedTiles = tuple[tuple[Location, Segment], ...]
 
 
-def saved_strip(epochs: Sequence[Epoch], index: int) -> SavedStrip:
+def saved_low_rank(epochs: Sequence[Epoch], index: int) -> SavedTiles:
     return tuple((epoch.folder, epoch.segments[index]) for epoch in epochs if index in epoch.segments)
 
 
-def _read_strip(saved: SavedStrip) -> Strip:
-    strips = []
+def _read_low_rank(saved: SavedTiles) -> LowRankTiles:
+    low_ranks = []
     for folder, segment in saved:
         with _explaining(folder):
-            strips.append(segment.read())
-    return joined(strips)
+            low_ranks.append(segment.read())
+    return joined(low_ranks)
 
 
-def read_band(folder: Location, body: BodyRecord, strip: SavedStrip, tiles: tuple[int, ...]) -> FactorBand:
-    whole = _read_strip(strip)
+def read_panel(folder: Location, body: BodyRecord, low_rank: SavedTiles, tiles: tuple[int, ...]) -> FactorPanel:
+    whole = _read_low_rank(low_rank)
     with _explaining(folder):
-        return body.factor_band(folder, whole, np.array(tiles, np.int64))
+        return body.factor_panel(folder, whole, np.array(tiles, np.int64))
 
 
 def read_shard(
-    strips: dict[int, SavedStrip],
+    low_ranks: dict[int, SavedTiles],
     oversized: frozenset[int],
     finished: Sequence[tuple[Location, BodyRecord]],
     lineage: int,
@@ -147,6 +147,6 @@ def read_shard(
         with _explaining(folder):
             mixing = body.mixing(folder)
         signs.append(None if mixing is None else mixing.signs)
-    rows = {i: Row(strip=_read_strip(strip), oversized=i in oversized) for i, strip in strips.items()}
+    rows = {i: Row(low_rank=_read_low_rank(low_rank), oversized=i in oversized) for i, low_rank in low_ranks.items()}
     order = np.array([body.index for _, body in finished], np.int64)
     return Shard(rows=rows, order=order, signs=tuple(signs), lineage=lineage, work=work)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tlrdask.linalg.spec import Plan
+from tlrdask.linalg.spec import FactorSpec
 from tlrdask.store.fields import Fields, number_to_json
 
 _TOKENS = {
@@ -34,18 +34,18 @@ class Fingerprint:
     and ``all`` of them where the matrix is compressed already."""
 
 
-def identity(plan: Plan, matrix: Fingerprint) -> dict[str, Any]:
+def identity(spec: FactorSpec, matrix: Fingerprint) -> dict[str, Any]:
     """Left out is what changes rounding alone: the device, shards, workspace and batching."""
     return {
-        "n": plan.layout.n,
-        "tile_size": plan.layout.tile_size,
-        "method": plan.method,
-        "pivot": plan.pivot,
-        "shift": plan.shift,
-        "compensate": plan.compensate,
-        "seed": plan.seed,
-        "precision": "mixed" if plan.mixed else "double",
-        "tol": plan.tol or matrix.tol,
+        "n": spec.layout.n,
+        "tile_size": spec.layout.tile_size,
+        "method": spec.method,
+        "pivot": spec.pivot,
+        "shift": spec.shift,
+        "compensate": spec.compensate,
+        "seed": spec.seed,
+        "precision": "mixed" if spec.mixed else "double",
+        "tol": spec.tol or matrix.tol,
         "matrix_tol": matrix.tol,
         "unit": matrix.unit,
         "tokens": matrix.tokens,
@@ -53,9 +53,9 @@ def identity(plan: Plan, matrix: Fingerprint) -> dict[str, Any]:
     }
 
 
-def difference(stored: Fields, plan: Plan, matrix: Fingerprint) -> str | None:
+def difference(stored: Fields, spec: FactorSpec, matrix: Fingerprint) -> str | None:
     """What the checkpoint has that this run has not, if anything."""
-    wanted, found = identity(plan, matrix), stored.values
+    wanted, found = identity(spec, matrix), stored.values
     if found.get("n") != wanted["n"]:
         return f"another matrix: it has {stored.integer('n'):,} rows, and this one has {wanted['n']:,}"
     changed = [
@@ -64,7 +64,7 @@ def difference(stored: Fields, plan: Plan, matrix: Fingerprint) -> str | None:
         if found.get(name) != wanted[name]
     ]
     if not changed:
-        if reason := _matrix_difference(stored, matrix, plan.layout.tiles):
+        if reason := _matrix_difference(stored, matrix, spec.layout.tiles):
             return f"another matrix: {reason}"
         # A default tolerance comes from the entries, with their rounding.
         scales = ("tol", "matrix_tol", "unit")

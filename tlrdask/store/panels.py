@@ -1,4 +1,4 @@
-"""A band in format version 1: its arrays, and the record that describes them. docs/storage.md is the definition.
+"""A panel in format version 1: its arrays, and the record that describes them. docs/storage.md is the definition.
 
 The compiled kernels check no bounds, so every shape is derived from the layout and every index is checked here.
 """
@@ -16,44 +16,44 @@ from tlrdask.store.fields import Fields, number_to_json, numbers_to_json, work_t
 from tlrdask.store.location import Damage, Location
 from tlrdask.store.nodes import StoredArray, create_group
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.low_rank import Strip, Terms
-from tlrdask.tiles.panel import Band, Diagonal, FactorBand, MatrixBand, Mixing
+from tlrdask.tiles.low_rank import LowRankTiles, Terms
+from tlrdask.tiles.panel import Diagonal, FactorPanel, MatrixPanel, Mixing, Panel
 from tlrdask.tiles.work import Work
 
 PRECISIONS = {"head": "float64", "tail": "float32"}
-BAND_NAME = re.compile(r"band-[0-9]+-[0-9a-f]{12}")
+PANEL_NAME = re.compile(r"band-[0-9]+-[0-9a-f]{12}")
 
 
-def create_band_group(parent: Location, position: int) -> str:
+def create_panel_group(parent: Location, position: int) -> str:
     """Each attempt has a name of its own, so a task that runs twice never writes over what it reported."""
     name = f"band-{position}-{uuid.uuid4().hex[:12]}"
     create_group(parent / name)
     return name
 
 
-def write_band(parent: Location, position: int, band: Band) -> dict[str, Any]:
-    name = create_band_group(parent, position)
-    return {"path": name, **write_body(parent / name, band), "strip": _write_strip(parent / name, band.strip)}
+def write_panel(parent: Location, position: int, panel: Panel) -> dict[str, Any]:
+    name = create_panel_group(parent, position)
+    return {"path": name, **write_body(parent / name, panel), "strip": _write_low_rank(parent / name, panel.low_rank)}
 
 
-def write_body(group: Location, band: Band) -> dict[str, Any]:
-    """All of a band but its strip."""
-    packed = band.diagonal if isinstance(band, MatrixBand) else band.diagonal.lower
+def write_body(group: Location, panel: Panel) -> dict[str, Any]:
+    """All of a panel but its low-rank tiles."""
+    packed = panel.diagonal if isinstance(panel, MatrixPanel) else panel.diagonal.lower
     record = {
-        "index": int(band.index),
-        "unit": float(band.unit),
-        "tol": float(band.tol),
+        "index": int(panel.index),
+        "unit": float(panel.unit),
+        "tol": float(panel.tol),
         "diagonal_crc32": StoredArray(group / "diagonal", "float64", packed.shape).write(packed),
     }
-    if isinstance(band, MatrixBand):
-        return record | {"norm": float(band.norm), "work": work_to_json(band.work)}
-    diagonal = band.diagonal
+    if isinstance(panel, MatrixPanel):
+        return record | {"norm": float(panel.norm), "work": work_to_json(panel.work)}
+    diagonal = panel.diagonal
     return record | {
         "norm": float(diagonal.norm),
-        "work": work_to_json(band.work + diagonal.work),
+        "work": work_to_json(panel.work + diagonal.work),
         "log_determinant": number_to_json(diagonal.log_determinant),
         "notes": numbers_to_json(diagonal.notes),
-        "lineage": {"before": int(band.lineage[0]), "after": int(band.lineage[1])},
+        "lineage": {"before": int(panel.lineage[0]), "after": int(panel.lineage[1])},
         "mixing": None if diagonal.mixing is None else _write_mixing(group, diagonal.mixing),
     }
 
@@ -70,31 +70,31 @@ def _write_mixing(group: Location, mixing: Mixing) -> dict[str, int]:
     }
 
 
-def _write_strip(group: Location, strip: Strip) -> dict[str, int]:
-    counts = StoredArray(group / "counts", "int64", (2, len(strip.head.counts)))
-    record = {"counts_crc32": counts.write(strip.head.counts, strip.tail.counts)}
-    for (name, dtype), terms in zip(PRECISIONS.items(), strip.parts, strict=True):
+def _write_low_rank(group: Location, low_rank: LowRankTiles) -> dict[str, int]:
+    counts = StoredArray(group / "counts", "int64", (2, len(low_rank.double.counts)))
+    record = {"counts_crc32": counts.write(low_rank.double.counts, low_rank.single.counts)}
+    for (name, dtype), terms in zip(PRECISIONS.items(), low_rank.parts, strict=True):
         record[f"{name}_terms"] = len(terms)
         record[f"{name}_crc32"] = StoredArray(group / name, dtype, (2, *terms.u.shape)).write(terms.u, terms.v)
     return record
 
 
 @dataclass(frozen=True)
-class StripRecord:
+class LowRankRecord:
     tiles: int
     tile_size: int
     counts_crc32: int
     terms: tuple[int, ...]
-    """In the head and in the tail, like ``terms_crc32``."""
+    """In float64 and in float32, like ``terms_crc32``."""
     terms_crc32: tuple[int, ...]
 
     @classmethod
-    def parse(cls, fields: Fields, tiles: int, tile_size: int) -> StripRecord:
+    def parse(cls, fields: Fields, tiles: int, tile_size: int) -> LowRankRecord:
         terms = tuple(fields.integer(f"{name}_terms", 0, tiles * tile_size) for name in PRECISIONS)
         checksums = tuple(fields.checksum(f"{name}_crc32") for name in PRECISIONS)
         return cls(tiles, tile_size, fields.checksum("counts_crc32"), terms, checksums)
 
-    def read(self, group: Location, *, outline: bool) -> Strip:
+    def read(self, group: Location, *, outline: bool) -> LowRankTiles:
         counts = StoredArray(group / "counts", "int64", (2, self.tiles)).read(self.counts_crc32)
         stacks = []
         for (name, dtype), terms, checksum in zip(PRECISIONS.items(), self.terms, self.terms_crc32, strict=True):
@@ -102,10 +102,10 @@ class StripRecord:
             stacks.append(array.outline() if outline else array.read(checksum))
         return self.assemble(group, counts, stacks)
 
-    def assemble(self, group: Location, counts: np.ndarray, stacks: list[np.ndarray]) -> Strip:
+    def assemble(self, group: Location, counts: np.ndarray, stacks: list[np.ndarray]) -> LowRankTiles:
         if ((counts < 0) | (counts > self.tile_size)).any() or tuple(counts.sum(axis=1)) != self.terms:
             raise Damage(f"the ranks in {group / 'counts'} do not fit the terms that are stored")
-        return Strip(*(Terms(u, v, ranks) for (u, v), ranks in zip(stacks, counts, strict=True)))
+        return LowRankTiles(*(Terms(u, v, ranks) for (u, v), ranks in zip(stacks, counts, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ class BodyRecord:
     def parse(cls, fields: Fields, layout: Layout, kind: str) -> BodyRecord:
         index = fields.integer("index", 0, layout.tiles - 1)
         common = (
-            fields.name("path", BAND_NAME),
+            fields.name("path", PANEL_NAME),
             index,
             layout.size(index),
             fields.magnitude("unit"),
@@ -169,11 +169,11 @@ class BodyRecord:
         coefficients = blocks.read(self.mixing_crc32[1])
         return Mixing(order, partner, coefficients[:2], coefficients[2:], signs.astype(np.int8))
 
-    def matrix_band(self, parent: Location, strip: Strip, *, outline: bool = False) -> MatrixBand:
-        return MatrixBand(
+    def matrix_panel(self, parent: Location, low_rank: LowRankTiles, *, outline: bool = False) -> MatrixPanel:
+        return MatrixPanel(
             index=self.index,
             diagonal=self._packed(parent, outline),
-            strip=strip,
+            low_rank=low_rank,
             unit=self.unit,
             tol=self.tol,
             norm=self.norm,
@@ -192,10 +192,12 @@ class BodyRecord:
             notes=self.notes,
         )
 
-    def factor_band(self, parent: Location, strip: Strip, tiles: np.ndarray, *, outline: bool = False) -> FactorBand:
+    def factor_panel(
+        self, parent: Location, low_rank: LowRankTiles, tiles: np.ndarray, *, outline: bool = False
+    ) -> FactorPanel:
         diagonal = self.diagonal(parent, outline=outline)
-        return FactorBand(
-            index=self.index, tiles=tiles, diagonal=diagonal, strip=strip, lineage=self.lineage, work=self.work
+        return FactorPanel(
+            index=self.index, tiles=tiles, diagonal=diagonal, low_rank=low_rank, lineage=self.lineage, work=self.work
         )
 
 

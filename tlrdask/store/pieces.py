@@ -14,9 +14,9 @@ from tlrdask.backends import Array
 from tlrdask.store.fields import Fields
 from tlrdask.store.location import Location
 from tlrdask.store.nodes import StoredArray, create_group
-from tlrdask.store.panels import PRECISIONS, StripRecord
+from tlrdask.store.panels import PRECISIONS, LowRankRecord
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.low_rank import Strip, Terms
+from tlrdask.tiles.low_rank import LowRankTiles, Terms
 
 _PIECE_NAME = re.compile(r"piece-[0-9a-f]{12}")
 
@@ -29,25 +29,25 @@ def _arrays(group: Location, tiles: int, terms: Sequence[int], tile_size: int) -
     return StoredArray(group / "counts", "int64", (2 * tiles,)), *stacks
 
 
-def write_piece(epoch: Location, layout: Layout, start: int, strips: dict[int, Strip]) -> dict[str, Any]:
+def write_piece(epoch: Location, layout: Layout, start: int, low_ranks: dict[int, LowRankTiles]) -> dict[str, Any]:
     """Write each row's tiles from column ``start`` on."""
     name = f"piece-{uuid.uuid4().hex[:12]}"
     create_group(epoch / name)
-    counts = [[part.counts[start:] for part in strip.parts] for strip in strips.values()]
-    heads, tails = ([_terms_from(strip.parts[p], start) for strip in strips.values()] for p in (0, 1))
-    terms = [sum(len(u) for u, _ in stacks) for stacks in (heads, tails)]
-    arrays = _arrays(epoch / name, sum(len(head) for head, _ in counts), terms, layout.tile_size)
-    checksums = arrays[0].write_runs(counts), arrays[1].write_runs(heads), arrays[2].write_runs(tails)
+    counts = [[part.counts[start:] for part in low_rank.parts] for low_rank in low_ranks.values()]
+    doubles, singles = ([_terms_from(low_rank.parts[p], start) for low_rank in low_ranks.values()] for p in (0, 1))
+    terms = [sum(len(u) for u, _ in stacks) for stacks in (doubles, singles)]
+    arrays = _arrays(epoch / name, sum(len(double) for double, _ in counts), terms, layout.tile_size)
+    checksums = arrays[0].write_runs(counts), arrays[1].write_runs(doubles), arrays[2].write_runs(singles)
     rows = [
         {
             "index": int(index),
             "counts_crc32": checksums[0][at],
-            "head_terms": len(heads[at][0]),
+            "head_terms": len(doubles[at][0]),
             "head_crc32": checksums[1][at],
-            "tail_terms": len(tails[at][0]),
+            "tail_terms": len(singles[at][0]),
             "tail_crc32": checksums[2][at],
         }
-        for at, index in enumerate(strips)
+        for at, index in enumerate(low_ranks)
     ]
     return {"path": name, "rows": rows}
 
@@ -64,14 +64,14 @@ class Segment:
     group: Location
     arrays: tuple[StoredArray, ...]
     firsts: tuple[int, ...]
-    strip: StripRecord
+    low_rank: LowRankRecord
 
-    def read(self) -> Strip:
-        strip = self.strip
-        shapes = [(2, strip.tiles), *((2, terms, strip.tile_size) for terms in strip.terms)]
-        runs = zip(self.arrays, (strip.counts_crc32, *strip.terms_crc32), self.firsts, shapes, strict=True)
+    def read(self) -> LowRankTiles:
+        low_rank = self.low_rank
+        shapes = [(2, low_rank.tiles), *((2, terms, low_rank.tile_size) for terms in low_rank.terms)]
+        runs = zip(self.arrays, (low_rank.counts_crc32, *low_rank.terms_crc32), self.firsts, shapes, strict=True)
         counts, *stacks = (array.read_run(checksum, first, shape) for array, checksum, first, shape in runs)
-        return strip.assemble(self.group, counts, stacks)
+        return low_rank.assemble(self.group, counts, stacks)
 
 
 def parse_piece(
@@ -80,23 +80,25 @@ def parse_piece(
     """Each row and its segment. The rows that ended within the epoch have fewer tiles: their ``widths``."""
     group, m, rows = epoch / fields.name("path", _PIECE_NAME), layout.tile_size, fields.children("rows")
     indices = [row.integer("index", 0, layout.tiles - 1) for row in rows]
-    strips = [StripRecord.parse(row, widths.get(i, full_width), m) for i, row in zip(indices, rows, strict=True)]
-    totals = [sum(strip.terms[p] for strip in strips) for p in (0, 1)]
-    arrays = _arrays(group, sum(strip.tiles for strip in strips), totals, m)
+    low_ranks = [LowRankRecord.parse(row, widths.get(i, full_width), m) for i, row in zip(indices, rows, strict=True)]
+    totals = [sum(low_rank.terms[p] for low_rank in low_ranks) for p in (0, 1)]
+    arrays = _arrays(group, sum(low_rank.tiles for low_rank in low_ranks), totals, m)
     for array in arrays:
         array.check_size()
-    segments, tiles, head, tail = [], 0, 0, 0
-    for strip in strips:
-        segments.append(Segment(group, arrays, (2 * tiles, 2 * head * m, 2 * tail * m), strip))
-        tiles, head, tail = tiles + strip.tiles, head + strip.terms[0], tail + strip.terms[1]
+    segments, tiles, double, single = [], 0, 0, 0
+    for low_rank in low_ranks:
+        segments.append(Segment(group, arrays, (2 * tiles, 2 * double * m, 2 * single * m), low_rank))
+        tiles, double, single = tiles + low_rank.tiles, double + low_rank.terms[0], single + low_rank.terms[1]
     return list(zip(indices, segments, strict=True))
 
 
-def joined(strips: Sequence[Strip]) -> Strip:
-    """The tiles of several strips on the host, side by side."""
+def joined(low_ranks: Sequence[LowRankTiles]) -> LowRankTiles:
+    """Several runs of tiles on the host, side by side."""
 
     def join(parts: list[Terms]) -> Terms:
         u, v = np.concatenate([part.u for part in parts]), np.concatenate([part.v for part in parts])
         return Terms(u, v, np.concatenate([part.counts for part in parts]))
 
-    return Strip(join([strip.head for strip in strips]), join([strip.tail for strip in strips]))
+    return LowRankTiles(
+        join([low_rank.double for low_rank in low_ranks]), join([low_rank.single for low_rank in low_ranks])
+    )

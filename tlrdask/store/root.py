@@ -12,7 +12,7 @@ import numpy as np
 from tlrdask.store.fields import Fields
 from tlrdask.store.location import Damage, Location, StoreError, explaining
 from tlrdask.store.nodes import StoredArray, read_attributes, verified
-from tlrdask.store.panels import BodyRecord, StripRecord, is_permutation
+from tlrdask.store.panels import BodyRecord, LowRankRecord, is_permutation
 from tlrdask.tiles.layout import Layout
 
 VERSION = 1
@@ -89,7 +89,7 @@ class Manifest:
     generation: str
     permutation_crc32: int
     bodies: tuple[BodyRecord, ...]
-    strips: tuple[StripRecord, ...]
+    low_ranks: tuple[LowRankRecord, ...]
 
     @classmethod
     def read(cls, store: Location) -> Manifest:
@@ -105,13 +105,15 @@ class Manifest:
     @classmethod
     def parse(cls, fields: Fields) -> Manifest:
         fields.choice("version", [VERSION])
-        kind, layout, bands = fields.choice("kind", KINDS), parse_layout(fields), fields.children("bands")
-        if len(bands) != layout.tiles:
-            raise Damage(f"its metadata claims {layout.n:,} rows in {layout.tiles:,} bands, and lists {len(bands):,}")
-        bodies = tuple(BodyRecord.parse(band, layout, kind) for band in bands)
-        strips = tuple(
-            StripRecord.parse(band.child("strip"), layout.tiles - 1 - at if kind == "matrix" else at, layout.tile_size)
-            for at, band in enumerate(bands)
+        kind, layout, panels = fields.choice("kind", KINDS), parse_layout(fields), fields.children("bands")
+        if len(panels) != layout.tiles:
+            raise Damage(f"its metadata claims {layout.n:,} rows in {layout.tiles:,} bands, and lists {len(panels):,}")
+        bodies = tuple(BodyRecord.parse(panel, layout, kind) for panel in panels)
+        low_ranks = tuple(
+            LowRankRecord.parse(
+                panel.child("strip"), layout.tiles - 1 - at if kind == "matrix" else at, layout.tile_size
+            )
+            for at, panel in enumerate(panels)
         )
         pivot = fields.choice("pivot", PIVOTS if kind == "cholesky" else [None])
         order = [body.index for body in bodies]
@@ -120,7 +122,7 @@ class Manifest:
         if len({(body.unit, body.tol) for body in bodies}) > 1:
             raise Damage("its bands differ in unit or tol")
         generation = fields.name("generation", GENERATION)
-        return cls(kind, layout, pivot, generation, fields.checksum("permutation_crc32"), bodies, strips)
+        return cls(kind, layout, pivot, generation, fields.checksum("permutation_crc32"), bodies, low_ranks)
 
     @property
     def order(self) -> np.ndarray:

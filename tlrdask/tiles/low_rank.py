@@ -87,27 +87,27 @@ def _claim(room: _Room, start: int, stop: int) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Strip(Payload):
-    head: Terms
-    tail: Terms
+class LowRankTiles(Payload):
+    double: Terms
+    single: Terms
 
     @classmethod
-    def empty(cls, backend: Backend, tile_size: int, tiles: int = 0) -> Strip:
-        head, tail = (backend.xp.empty((0, tile_size), dtype) for dtype in (np.float64, np.float32))
+    def empty(cls, backend: Backend, tile_size: int, tiles: int = 0) -> LowRankTiles:
+        double, single = (backend.xp.empty((0, tile_size), dtype) for dtype in (np.float64, np.float32))
         counts = np.zeros(tiles, np.int64)
-        return cls(Terms(head, head, counts), Terms(tail, tail, counts))
+        return cls(Terms(double, double, counts), Terms(single, single, counts))
 
     @property
     def parts(self) -> tuple[Terms, Terms]:
-        return self.head, self.tail
+        return self.double, self.single
 
     @property
     def ranks(self) -> np.ndarray:
-        return self.head.counts + self.tail.counts
+        return self.double.counts + self.single.counts
 
     @property
     def nbytes(self) -> int:
-        return self.head.nbytes + self.tail.nbytes
+        return self.double.nbytes + self.single.nbytes
 
     @functools.cached_property
     def _offsets(self) -> list[list[int]]:
@@ -120,18 +120,18 @@ class Strip(Payload):
 
     def tile(self, position: int) -> tuple[Array, Array]:
         """One tile's u and v, in float64."""
-        (head_u, head_v), (tail_u, tail_v) = self.tile_parts(position)
-        xp = backend_of(head_u).xp
-        return xp.concatenate([head_u, tail_u]), xp.concatenate([head_v, tail_v])
+        (double_u, double_v), (single_u, single_v) = self.tile_parts(position)
+        xp = backend_of(double_u).xp
+        return xp.concatenate([double_u, single_u]), xp.concatenate([double_v, single_v])
 
-    def appended(self, backend: Backend, parts: Sequence[tuple[Array, Array]]) -> Strip:
-        return Strip(self.head.appended(backend, *parts[0]), self.tail.appended(backend, *parts[1]))
+    def appended(self, backend: Backend, parts: Sequence[tuple[Array, Array]]) -> LowRankTiles:
+        return LowRankTiles(self.double.appended(backend, *parts[0]), self.single.appended(backend, *parts[1]))
 
-    def trimmed(self) -> Strip:
-        return Strip(self.head.trimmed(), self.tail.trimmed())
+    def trimmed(self) -> LowRankTiles:
+        return LowRankTiles(self.double.trimmed(), self.single.trimmed())
 
-    def in_double(self) -> Strip:
-        return Strip(self.head, self.tail.astype(np.float64))
+    def in_double(self) -> LowRankTiles:
+        return LowRankTiles(self.double, self.single.astype(np.float64))
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,8 +149,8 @@ class Unsplit:
         of_u, of_v = backend_of(self.u[0]).squared_norms([*self.u, *self.v]).reshape(2, -1)
         return np.sqrt(of_u * of_v)
 
-    def split(self, tail_limit: float) -> Strip:
-        backend, tiles, in_head = backend_of(self.u[0]), len(self.counts), self.weights >= tail_limit
-        heads = np.bincount(np.repeat(np.arange(tiles), self.counts)[in_head], minlength=tiles).astype(np.int64)
-        (head_u, tail_u), (head_v, tail_v) = backend.split(self.u, in_head), backend.split(self.v, in_head)
-        return Strip(Terms(head_u, head_v, heads), Terms(tail_u, tail_v, self.counts - heads))
+    def split(self, single_limit: float) -> LowRankTiles:
+        backend, tiles, in_double = backend_of(self.u[0]), len(self.counts), self.weights >= single_limit
+        doubles = np.bincount(np.repeat(np.arange(tiles), self.counts)[in_double], minlength=tiles).astype(np.int64)
+        (double_u, single_u), (double_v, single_v) = backend.split(self.u, in_double), backend.split(self.v, in_double)
+        return LowRankTiles(Terms(double_u, double_v, doubles), Terms(single_u, single_v, self.counts - doubles))

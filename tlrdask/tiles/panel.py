@@ -1,4 +1,4 @@
-"""The piece in which matrices and factors are computed, kept and saved: a diagonal tile and the strip beside it."""
+"""The piece in which matrices and factors are computed, kept and saved: a diagonal tile and those beside it."""
 
 from __future__ import annotations
 
@@ -7,19 +7,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tlrdask.backends import Array, backend_of
-from tlrdask.tiles.low_rank import Strip
+from tlrdask.tiles.low_rank import LowRankTiles
 from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.work import Work
 
 
 @dataclass(frozen=True, eq=False)
-class MatrixBand(Payload):
-    """Tile column ``index`` of A / unit. The strip holds the tiles below the diagonal."""
+class MatrixPanel(Payload):
+    """Tile column ``index`` of A / unit. ``low_rank`` holds the tiles below the diagonal."""
 
     index: int
     diagonal: Array
     """The packed lower triangle."""
-    strip: Strip
+    low_rank: LowRankTiles
     unit: float
     tol: float
     """In the user's units."""
@@ -29,11 +29,11 @@ class MatrixBand(Payload):
 
     @property
     def tiles(self) -> np.ndarray:
-        return np.arange(self.index + 1, self.index + 1 + len(self.strip.head.counts), dtype=np.int64)
+        return np.arange(self.index + 1, self.index + 1 + len(self.low_rank.double.counts), dtype=np.int64)
 
     @property
     def nbytes(self) -> int:
-        return self.diagonal.nbytes + self.strip.nbytes
+        return self.diagonal.nbytes + self.low_rank.nbytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +98,8 @@ class Diagonal(Payload):
 
 
 @dataclass(frozen=True, eq=False)
-class FactorBand(Payload):
-    """Tile row ``index`` of L / √unit, where A ≈ L Σ Lᵀ. The strip's tiles lie in the columns ``tiles``.
+class FactorPanel(Payload):
+    """Tile row ``index`` of L / √unit, where A ≈ L Σ Lᵀ. Its low-rank tiles lie in the columns ``tiles``.
 
     Those are the tiles eliminated before this one, in order, so pivoting needs no permutation of vectors.
     """
@@ -107,7 +107,7 @@ class FactorBand(Payload):
     index: int
     tiles: np.ndarray
     diagonal: Diagonal
-    strip: Strip
+    low_rank: LowRankTiles
     lineage: tuple[int, int] = (0, 0)
     """Hashes of the earlier rows as this one saw them, and of those with this row."""
     work: Work = field(default_factory=Work)
@@ -122,10 +122,10 @@ class FactorBand(Payload):
 
     @property
     def nbytes(self) -> int:
-        return self.diagonal.nbytes + self.strip.nbytes
+        return self.diagonal.nbytes + self.low_rank.nbytes
 
 
-Band = MatrixBand | FactorBand
+Panel = MatrixPanel | FactorPanel
 
 
 def padded(rows: Array, length: int) -> Array:

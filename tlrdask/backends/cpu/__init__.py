@@ -53,13 +53,13 @@ class CpuBackend:
     def squared_norms(self, stacks: Sequence[np.ndarray]) -> np.ndarray:
         return np.concatenate([precision.squared_norms(stack) for stack in stacks])
 
-    def split(self, stacks: Sequence[np.ndarray], in_head: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        large, m = int(in_head.sum()), stacks[0].shape[1]
-        head, tail = np.empty((large, m)), np.empty((len(in_head) - large, m), np.float32)
+    def split(self, stacks: Sequence[np.ndarray], in_double: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        large, m = int(in_double.sum()), stacks[0].shape[1]
+        double, single = np.empty((large, m)), np.empty((len(in_double) - large, m), np.float32)
         filled = 0, 0
         for stack in stacks:
-            filled = precision.deal(stack, in_head, head, tail, *filled)
-        return head, tail
+            filled = precision.deal(stack, in_double, double, single, *filled)
+        return double, single
 
     def cores(
         self, left: np.ndarray, left_counts: np.ndarray, right: np.ndarray, right_counts: np.ndarray

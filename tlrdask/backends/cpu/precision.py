@@ -29,17 +29,17 @@ def squared_norms(stack: Any) -> Any:
     ),
     **COMPILE,
 )
-def deal(stack: Any, in_head: Any, head: Any, tail: Any, heads: int, tails: int) -> tuple[int, int]:
+def deal(stack: Any, in_double: Any, double: Any, single: Any, doubles: int, singles: int) -> tuple[int, int]:
     """Add each row to the head or the tail, which have that many so far. Returns how many they have then."""
     count, m = stack.shape
     for i in range(count):
         row = at(stack, i * m)
-        if in_head[heads + tails]:
-            copy(row, m, at(head, heads * m))
-            heads += 1
+        if in_double[doubles + singles]:
+            copy(row, m, at(double, doubles * m))
+            doubles += 1
         else:
-            target = at(tail, tails * m)
+            target = at(single, singles * m)
             for t in range(m):
                 target[t] = (np.float32(row[t]) + NEGLIGIBLE) - NEGLIGIBLE
-            tails += 1
-    return heads, tails
+            singles += 1
+    return doubles, singles

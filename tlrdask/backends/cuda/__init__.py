@@ -40,13 +40,13 @@ class CudaBackend:
         rows = self._joined(stacks)
         return self.to_host(self.xp.einsum("ij,ij->i", rows, rows)) if len(rows) else np.zeros(0)
 
-    def split(self, stacks: Sequence[Array], in_head: np.ndarray) -> tuple[Array, Array]:
+    def split(self, stacks: Sequence[Array], in_double: np.ndarray) -> tuple[Array, Array]:
         rows = self._joined(stacks)
-        head, tail = (rows[self.asarray(np.flatnonzero(chosen))] for chosen in (in_head, ~in_head))
-        tail = tail.astype(np.float32)
-        tail += NEGLIGIBLE
-        tail -= NEGLIGIBLE
-        return head, tail
+        double, single = (rows[self.asarray(np.flatnonzero(chosen))] for chosen in (in_double, ~in_double))
+        single = single.astype(np.float32)
+        single += NEGLIGIBLE
+        single -= NEGLIGIBLE
+        return double, single
 
     def _joined(self, stacks: Sequence[Array]) -> Array:
         return stacks[0] if len(stacks) == 1 else self.xp.concatenate(stacks)
