@@ -103,7 +103,7 @@ def test_an_unfinished_save_changes_nothing(error, tmp_path, monkeypatch):
             raise error
         return written
 
-    monkeypatch.setattr(saving, "write_band", failing)
+    monkeypatch.setattr(saving, "write_panel", failing)
     for name in ("old", "new"):
         with dask.config.set(scheduler="sync"), pytest.raises(type(error)):
             examples.make("cholesky").save(tmp_path / name)
