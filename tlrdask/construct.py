@@ -18,6 +18,7 @@ from tlrdask.collection.sizing import Resources, check_layout, choose_tile_size
 from tlrdask.compress.column import CompressSpec
 from tlrdask.compress.ordering import kd_order
 from tlrdask.compress.sources import ArraySource, FunctionSource, KernelSource, Source
+from tlrdask.compress.white_noise import white_variance
 from tlrdask.graph import compress
 from tlrdask.graph.layer import LazyPanels
 from tlrdask.kernels import Kernel
@@ -37,7 +38,9 @@ def from_kernel(
 
     ``kernel`` is one of `tlrdask.kernels`, or any symmetric ``f(x, y) -> (len(x), len(y))``. ``points`` is (n, d), and
     ``nugget`` a number or one for each point. ``tol`` is the absolute 2-norm error allowed in each tile; by default,
-    1e-8 times the largest entry. ``device`` is by default that of the input.
+    1e-8 times a typical entry, or less where the smallest eigenvalue calls for it. ``device`` is by default that of the
+    input. What ``kernel(x)`` has more on its diagonal than ``kernel(x, x)``, as scikit-learn's ``WhiteKernel`` does,
+    joins the nugget.
     """
     if not callable(kernel) or isinstance(kernel, type):
         raise TypeError(f"kernel must be a function of two arrays of points, such as Matern(nu=0.5), not {kernel!r}")
@@ -49,6 +52,7 @@ def from_kernel(
     if (nugget < 0).any():
         raise ValueError(f"nugget is a variance and cannot be negative, but it has the value {nugget.min():g}")
     job = _Construction(len(points), points, tol, tile_size, device, smooth=True)
+    nugget = nugget + white_variance(kernel, points, device)
     order = job.permutation
     source = KernelSource(job.layout, kernel, points[order], np.broadcast_to(nugget, len(points))[order])
     if source.is_trusted:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -11,6 +12,7 @@ from tlrdask.collection import checks
 from tlrdask.collection.config import Config
 from tlrdask.collection.header import Header
 from tlrdask.collection.sizing import Resources, check_task_count, choose_shards
+from tlrdask.errors import AccuracyWarning
 from tlrdask.factor import CholeskyFactor, LDLFactor
 from tlrdask.graph.checkpoint import count_checkpoint_tasks
 from tlrdask.graph.factorize import GraphSpec, factorize
@@ -18,8 +20,12 @@ from tlrdask.graph.layer import LazyPanels
 from tlrdask.graph.probe import fingerprint, source_of
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.matrix import Matrix
-from tlrdask.store.checkpoint import Checkpoint, check_checkpoint_path, open_checkpoint
-from tlrdask.store.location import Location, PathLike
+from tlrdask.store.checkpoint import START_AFRESH, Checkpoint, check_checkpoint_path, open_checkpoint
+from tlrdask.store.identity import earlier_default
+from tlrdask.store.location import Location, PathLike, explaining
+from tlrdask.store.nodes import verified
+
+_MUCH_LOOSER = 10.0
 
 
 def cholesky(
@@ -85,19 +91,34 @@ def _factorize(
     shape = GraphSpec(shards, resources.groups, config.fuse, config.lookahead)
     writing = 0 if path is None else count_checkpoint_tasks(shards, shape.groups)
     check_task_count(shape.count_tasks(spec) + writing, header.layout, shards)
-    source, checkpoint = (matrix._lazy(), None) if path is None else _with_checkpoint(matrix, spec, path)
+    source, spec, checkpoint = (matrix._lazy(), spec, None) if path is None else _with_checkpoint(matrix, spec, path)
     label = f"{method}, {header.layout.n:,} rows"
     job = tokenize(source.name, spec, shape, checkpoint and checkpoint.token)
     lazy = factorize(job, source, spec, shape, label, checkpoint)
     return replace(header, name=lazy.name, tol=spec.tol, pivot=spec.pivot), lazy
 
 
-def _with_checkpoint(matrix: Matrix, spec: FactorSpec, path: PathLike) -> tuple[LazyPanels, Checkpoint]:
+def _with_checkpoint(matrix: Matrix, spec: FactorSpec, path: PathLike) -> tuple[LazyPanels, FactorSpec, Checkpoint]:
     store = Location.of(path)
-    check_checkpoint_path(store)
+    attributes = check_checkpoint_path(store)
     if source_of(matrix._lazy()) is None:
         # Such a matrix can be probed only once it is built, and it should not be built twice.
         matrix = matrix.persist()
     lazy = matrix._lazy()
     found = fingerprint(lazy, spec.layout, spec.device, matrix._header.permutation)
-    return lazy, open_checkpoint(store, spec, found)
+    earlier = None
+    if attributes is not None and matrix._header.tol is None:
+        with explaining(store, START_AFRESH):
+            earlier = earlier_default(verified(attributes), found)
+    if earlier is None:
+        return lazy, spec, open_checkpoint(store, spec, found)
+    spec = replace(spec, tol=spec.tol or earlier)
+    checkpoint = open_checkpoint(store, spec, replace(found, tol=earlier))
+    if earlier > _MUCH_LOOSER * found.tol:
+        warnings.warn(
+            f"{store} was begun with a default tol of {earlier:.3g} and is resumed with it, but this matrix calls for "
+            f"{found.tol:.3g}, so results may be inaccurate. {START_AFRESH}",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    return lazy, spec, checkpoint

@@ -50,7 +50,7 @@ def _shift(context: click.Context, parameter: click.Parameter, value: str) -> fl
 @click.option("--length-scale", type=LENGTH_SCALES, help="One, or one for each axis.  [default: 0.1; 0.2 from 3D up]")
 @click.option("--variance", default=1.0, show_default=True)
 @click.option("--nugget", default=0.0, show_default=True, help="Added to the diagonal.")
-@click.option("--tol", type=float, help="The error allowed in each tile.  [default: 1e-8 times the largest entry]")
+@click.option("--tol", type=float, help="The error allowed in each tile.  [default: at most 1e-8 of a typical entry]")
 @click.option("--tile-size", type=int, help="Rows in a tile.  [default: chosen from the size]")
 @click.option("--method", type=click.Choice(["cholesky", "ldl"]), default="cholesky", show_default=True)
 @click.option("--pivot", type=click.Choice(["frobenius", "spectral"]), help="Pivot between tiles, by this norm.")

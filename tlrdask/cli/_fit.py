@@ -42,7 +42,7 @@ _POSITIVE = click.FloatRange(min=0, min_open=True)
 @click.option("--trend", type=click.Choice(["none", "constant", "linear"]), default="constant", show_default=True)
 @click.option("--optimize/--no-optimize", default=True, help="Start from the parameters (the default), or keep them.")
 @click.option("--max-evaluations", type=click.IntRange(min=1), default=200, help="The most factorizations to try.")
-@click.option("--tol", type=_POSITIVE, help="The error allowed in each tile. By default, 1e-8 of the variance.")
+@click.option("--tol", type=_POSITIVE, help="The error allowed in each tile. By default, 1e-8 of the variance or less.")
 @drop_missing_option
 @progress_option
 @cluster_options

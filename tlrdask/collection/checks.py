@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import datetime
+import decimal
 import math
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -13,25 +16,63 @@ import numpy as np
 from tlrdask.backends import Array, Device, backend_of, on_device, refuse_masked, to_host
 from tlrdask.compress.blocks import rounding_of
 from tlrdask.compress.column import CompressSpec
-from tlrdask.compress.sources import check_symmetric
+from tlrdask.compress.sources import ArraySource, check_symmetric
 
 _PANEL = 512
+_AS_DAYS = {
+    "M": "convert them to numbers, such as days: ({0} - start) / np.timedelta64(1, 'D'), always with the same start",
+    "m": "convert them to numbers, such as days: {0} / np.timedelta64(1, 'D')",
+}
 
 
 def real_array(name: str, values: Any) -> Array:
     """A NumPy, CuPy or Dask array of real numbers, without a copy where it is one already."""
     if dask.is_dask_collection(values) and not isinstance(values, da.Array):
-        values = values.to_dask_array(lengths=True) if hasattr(values, "npartitions") else da.asarray(values)
+        is_table = hasattr(values, "map_partitions")
+        values = _plain_table(name, values).to_dask_array(lengths=True) if is_table else da.asarray(values)
+    elif hasattr(values, "iloc"):
+        values = _plain_table(name, values)
     refuse_masked(name, values)
     if not isinstance(values, da.Array) and not on_device(values):
         values = np.asarray(values)
     if values.dtype.kind == "c":
         raise TypeError(f"{name} is complex; only real symmetric matrices and real vectors are supported")
+    if values.dtype.kind in "Mm":
+        raise TypeError(f"{name} holds dates or durations; {_AS_DAYS[values.dtype.kind].format('t')}")
+    if values.dtype.kind == "O" and isinstance(values, np.ndarray):
+        values = _from_objects(name, values)
     if values.dtype.kind not in "fiub":
         raise TypeError(f"{name} must be a dense array of real numbers, not of dtype {values.dtype}")
     if any(math.isnan(size) for size in values.shape):
         raise ValueError(f"{name} has chunks of unknown size; call compute_chunk_sizes() on it first")
     return values
+
+
+def _plain_table(name: str, table: Any) -> Any:
+    """A pandas or Dask frame or series, with float64 in place of nullable, Arrow and mixed types."""
+    types = list(table.dtypes.items()) if table.ndim == 2 else [(table.name, table.dtype)]
+    for column, dtype in types:
+        label = f"{name}[{column!r}]" if table.ndim == 2 else name
+        if dtype.kind in "Mm":
+            raise TypeError(f"{label} holds dates or durations; {_AS_DAYS[dtype.kind].format(label)}")
+        if dtype.name in ("category", "str", "string") or dtype.kind in "SU":
+            raise TypeError(f"{label} holds text or categories; convert it with pandas.to_numeric, or leave it out")
+    dtypes = {dtype for _, dtype in types}
+    is_plain = len(dtypes) == 1 and all(isinstance(dtype, np.dtype) for dtype in dtypes)
+    return table if is_plain or any(dtype.kind not in "fiub" for dtype in dtypes) else table.astype(np.float64)
+
+
+def _from_objects(name: str, values: np.ndarray) -> np.ndarray:
+    """Python numbers and decimals, as databases give them, with None for a missing one."""
+    if not values.ndim:
+        return values
+    for kind in set(map(type, values.flat)):
+        if issubclass(kind, datetime.date | datetime.timedelta):
+            remedy = _AS_DAYS["M" if issubclass(kind, datetime.date) else "m"].format("t")
+            raise TypeError(f"{name} holds dates or durations; {remedy}")
+        if not issubclass(kind, numbers.Real | decimal.Decimal | np.bool_ | None):
+            raise TypeError(f"{name} must be a dense array of real numbers, but it holds a {kind.__name__}")
+    return values.astype(np.float64)
 
 
 def finite_on_host(name: str, values: Any) -> np.ndarray:
@@ -109,5 +150,8 @@ def symmetric_array(array: Array, spec: CompressSpec) -> float:
             if not math.isfinite(sum(sizes)):
                 raise ValueError("the array has NaN or infinite values; every entry must be finite")
             largest, asymmetry = max(largest, sizes[0]), max(asymmetry, sizes[1])
-    check_symmetric(asymmetry, largest, spec.scaled(largest).tolerance, spec.layout, rounding_of(array.dtype))
+    if asymmetry:
+        here = replace(spec, device=backend_of(array).device)
+        allowed = here.for_source(ArraySource(spec.layout, array, None, largest)).allowed_asymmetry
+        check_symmetric(asymmetry, largest, allowed, spec.layout, rounding_of(array.dtype))
     return largest

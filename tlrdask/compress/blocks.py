@@ -1,20 +1,22 @@
 """Construction from a dense array that passes by once, block by block.
 
-The default tolerance depends on the largest entry, which is known only at the end. So each block is compressed
-against its own largest entry, which is never too loose, and its tiles are cut to the final tolerance later.
+The default tolerance depends on the diagonal blocks, which come first, and on the largest entry, which is known only at
+the end. So each block is compressed to a tolerance that is never too loose, and its tiles are cut to the final one.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tlrdask.backends import Array
 from tlrdask.compress.column import CompressSpec, Tile, assemble, compress_tiles, diagonal_norm
-from tlrdask.compress.sources import check_symmetric, checked_block
+from tlrdask.compress.sources import ArraySource, check_symmetric, checked_block
+from tlrdask.compress.tolerance import Sample, loosest_tol, sample_source
 from tlrdask.linalg.accuracy import EPSILON
+from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.panel import MatrixPanel, padded
 from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.work import Work
@@ -35,6 +37,12 @@ class Block(Payload):
     work: Work
 
 
+def sample_block(spec: CompressSpec, values: Array, size: int) -> Sample:
+    """Of a block on the diagonal."""
+    values = checked_block(spec.backend, values, (size, size), "a chunk of the array")
+    return sample_source(ArraySource(Layout(size, size), values, None, 0.0), spec.backend)
+
+
 def compress_block(spec: CompressSpec, values: Array, corner: tuple[int, int], shape: tuple[int, int]) -> Block:
     """``corner`` is the tile row and the tile column at which the block starts."""
     backend, m, work = spec.backend, spec.layout.tile_size, Work()
@@ -46,6 +54,8 @@ def compress_block(spec: CompressSpec, values: Array, corner: tuple[int, int], s
             for start, size in zip(corner, shape, strict=True)
         )
         right, left = values @ right, left @ values
+        if spec.demand is not None:
+            spec = replace(spec, tol=min(spec.demand.tol, loosest_tol(largest)))
         spec = spec.scaled(largest)
         values *= 1 / spec.unit
         tiles: dict[tuple[int, int], Tile] = {}
@@ -53,7 +63,7 @@ def compress_block(spec: CompressSpec, values: Array, corner: tuple[int, int], s
         for k, start in enumerate(range(0, shape[1], m), corner[1]):
             parts = {i: values[at : at + m, start : start + m] for i, at in enumerate(range(0, shape[0], m), corner[0])}
             if k in parts:
-                diagonals[k] = backend.pack(parts[k]), diagonal_norm(backend, parts[k])
+                diagonals[k] = backend.pack(parts[k]), diagonal_norm(spec, parts[k])
             below = {(i, k): backend.xp.ascontiguousarray(padded(part.T, m)) for i, part in parts.items() if i > k}
             if below:
                 compressed = compress_tiles(spec, list(below.values()), 0.0, (k, corner[0]))
@@ -75,7 +85,7 @@ def settle(
     spec = spec.scaled(largest)
     left = {corner: vector for corner, _, _, vector in surveys}
     asymmetry = max(float(np.abs(right - left[corner[::-1]]).max()) for corner, _, right, _ in surveys)
-    check_symmetric(asymmetry, largest, spec.tolerance, spec.layout, rounding_of(dtype))
+    check_symmetric(asymmetry, largest, spec.allowed_asymmetry, spec.layout, rounding_of(dtype))
     return spec
 
 

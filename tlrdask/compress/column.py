@@ -9,7 +9,8 @@ import numpy as np
 
 from tlrdask.backends import Array, Backend, Device, get_backend
 from tlrdask.compress.sources import Source, check_symmetric
-from tlrdask.linalg.accuracy import DEFAULT_RELATIVE_TOL, EPSILON, Accuracy, choose_unit
+from tlrdask.compress.tolerance import RELATIVE_TOL, Demand, Sample, demand_of, sample_source, tol_and_unit
+from tlrdask.linalg.accuracy import EPSILON, Accuracy, choose_unit
 from tlrdask.linalg.ara import compress_dense
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.low_rank import LowRankTiles, Unsplit
@@ -34,6 +35,8 @@ class CompressSpec:
     sampled: bool
     workspace: int
     unit: float = 1.0
+    demand: Demand | None = None
+    """What a default ``tol`` follows."""
 
     @property
     def backend(self) -> Backend:
@@ -44,9 +47,24 @@ class CompressSpec:
         assert self.tol is not None
         return self.tol
 
+    @property
+    def allowed_asymmetry(self) -> float:
+        """A matrix that is hard to resolve is no less symmetric for that."""
+        return self.tolerance if self.demand is None else max(self.tolerance, RELATIVE_TOL * self.demand.typical)
+
+    def with_samples(self, samples: Sequence[Sample]) -> CompressSpec:
+        return replace(self, demand=demand_of(samples, self.layout.tile_size))
+
+    def for_source(self, source: Source) -> CompressSpec:
+        spec = self.with_samples([sample_source(source, self.backend)]) if self.tol is None else self
+        return spec.scaled(source.largest(self.backend))
+
     def scaled(self, largest: float) -> CompressSpec:
-        tol = self.tol or max(DEFAULT_RELATIVE_TOL * (largest or 1.0), 5e-324)
-        return replace(self, tol=tol, unit=choose_unit(tol, largest))
+        if self.tol is not None:
+            return replace(self, unit=choose_unit(self.tol, largest))
+        assert self.demand is not None
+        tol, unit = tol_and_unit(self.demand, largest)
+        return replace(self, tol=tol, unit=unit)
 
     def accuracy(self, norm: float) -> Accuracy:
         return Accuracy(self.tolerance / self.unit, norm, self.layout.tile_size, self.mixed, _MATRIX_SHARE)
@@ -60,7 +78,7 @@ def compress_column(source: Source, spec: CompressSpec, index: int) -> MatrixPan
             _check_column(source, spec, index, diagonal)
         diagonal *= 1 / spec.unit
         work.count("entries", diagonal.size)
-        norm = diagonal_norm(backend, diagonal)
+        norm = diagonal_norm(spec, diagonal)
         found = _without_evaluating(source, spec, index, diagonal, norm, work)
         whole = [i for i in range(index + 1, layout.tiles) if i not in found]
         step = _HOST_BATCH if spec.device == "cpu" else max(1, spec.workspace // (32 * layout.tile_size**2))
@@ -72,8 +90,15 @@ def compress_column(source: Source, spec: CompressSpec, index: int) -> MatrixPan
         return assemble(spec, index, backend.pack(diagonal), norm, [found[i] for i in sorted(found)], work)
 
 
-def diagonal_norm(backend: Backend, tile: Array) -> float:
-    return float(backend.xp.abs(tile).sum(axis=1).max())
+def diagonal_norm(spec: CompressSpec, tile: Array) -> float:
+    """A huge diagonal entry puts no rounding into other entries, so it counts only as far as it raises no threshold."""
+    xp = spec.backend.xp
+    magnitudes = xp.ascontiguousarray(xp.abs(tile))
+    diagonal = magnitudes.diagonal().copy()
+    ordinary = diagonal.min() if spec.demand is None else 0.0
+    harmless = spec.tolerance / spec.unit / (128 * EPSILON)
+    magnitudes.reshape(-1)[:: len(tile) + 1] = xp.minimum(diagonal, xp.maximum(ordinary, harmless))
+    return float(magnitudes.sum(axis=1).max())
 
 
 def compress_tiles(spec: CompressSpec, tiles: Sequence[Array], norm: float, seed: Sequence[int]) -> list[Tile]:
@@ -145,4 +170,4 @@ def _check_column(source: Source, spec: CompressSpec, index: int, diagonal: Arra
     epsilon = float(np.finfo(np.float32).eps) if is_single else EPSILON
     for block, mirror in ((diagonal, diagonal), (sample, mirrored)):
         asymmetry, largest = (float(backend.xp.abs(x).max()) for x in (block - mirror.T, block))
-        check_symmetric(asymmetry, largest, spec.tolerance, spec.layout, epsilon)
+        check_symmetric(asymmetry, largest, spec.allowed_asymmetry, spec.layout, epsilon)

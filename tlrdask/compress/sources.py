@@ -135,8 +135,10 @@ class ArraySource(Source):
 
     def block(self, backend: Backend, rows: Positions, columns: Positions) -> Array:
         if self.permutation is not None:
+            rows, columns = self.permutation[rows], self.permutation[columns]
+        if isinstance(rows, np.ndarray) and isinstance(columns, np.ndarray):
             holder = backend_of(self.array)
-            rows, columns = holder.asarray(self.permutation[rows])[:, None], holder.asarray(self.permutation[columns])
+            rows, columns = holder.asarray(rows)[:, None], holder.asarray(columns)
         return backend.asarray(self.array[rows, columns]).astype(np.float64, order="C")
 
     def largest(self, backend: Backend) -> float:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import dask.array as da
 from dask.task_spec import TaskRef
 
@@ -13,11 +15,13 @@ from tlrdask.graph.layer import Layer, LazyPanels, collect, cyclic_groups, group
 from tlrdask.tiles.panel import MatrixPanel
 
 _BLOCK_ROWS = 2048
+# The diagonal blocks that settle the default tolerance wait in memory until it is known.
+_SAMPLED_ENTRIES = 2**25
 
 
 def _start(source: Source, spec: CompressSpec) -> CompressSpec:
     link.register_plugin()
-    return spec.scaled(source.largest(spec.backend))
+    return spec.for_source(source)
 
 
 def _announced(job: str, panel: MatrixPanel, tiles: int) -> MatrixPanel:
@@ -50,11 +54,18 @@ def from_dask_array(job: str, array: da.Array, spec: CompressSpec, groups: int) 
     per_block = max(1, min(_BLOCK_ROWS, int(max(array.chunksize))) // layout.tile_size)
     array = array.rechunk(per_block * layout.tile_size)
     count, sizes = array.numblocks[0], array.chunks[0]
+    informed: CompressSpec | TaskRef = spec
+    if spec.tol is None:
+        samples = [
+            layer.add((f"tlr-examine-{job}", i), blocks.sample_block, spec, TaskRef((array.name, i, i)), sizes[i])
+            for i in range(0, count, math.ceil(count * sizes[0] ** 2 / _SAMPLED_ENTRIES))
+        ]
+        informed = layer.add(f"tlr-demand-{job}", spec.with_samples, samples)
     compressed = {
         (i, j): layer.add(
             (f"tlr-block-{job}", i, j),
             blocks.compress_block,
-            spec,
+            informed,
             TaskRef((array.name, i, j)),
             (i * per_block, j * per_block),
             (sizes[i], sizes[j]),
@@ -63,7 +74,7 @@ def from_dask_array(job: str, array: da.Array, spec: CompressSpec, groups: int) 
         for j in range(count)
     }
     surveys = [layer.add((f"tlr-survey-{job}", *at), blocks.survey, block) for at, block in compressed.items()]
-    scaled = layer.add(f"tlr-settle-{job}", blocks.settle, spec, array.dtype, surveys)
+    scaled = layer.add(f"tlr-settle-{job}", blocks.settle, informed, array.dtype, surveys)
     panels = []
     for k in range(layout.tiles):
         crossed = [compressed[i, k // per_block] for i in range(k // per_block, count)]

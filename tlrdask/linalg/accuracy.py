@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 EPSILON = float(np.finfo(np.float64).eps)
-DEFAULT_RELATIVE_TOL = 1e-8
 SPARE_SAMPLES = 6
 """A basis is complete once this many of its samples add nothing to it."""
 

@@ -27,7 +27,8 @@ def with_panels(spec: FactorSpec, shard: Shard, panels: Sequence[MatrixPanel]) -
     for panel in panels:
         row = shard.rows[panel.index]
         lower = backend.unpack(panel.diagonal, spec.layout.size(panel.index)) / (panel.norm or 1.0)
-        remainder = mirrored(lower).astype(np.float32)
+        # The norm leaves out huge diagonal entries, whose squares would overflow float32.
+        remainder = mirrored(backend.xp.minimum(lower, 1e15)).astype(np.float32)
         for position in range(len(shard.order)):
             remainder = _without(remainder, *row.low_rank.tile(position), panel)
         rows[panel.index] = replace(row, panel=panel, remainder=remainder)

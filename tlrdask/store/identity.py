@@ -53,6 +53,14 @@ def identity(spec: FactorSpec, matrix: Fingerprint) -> dict[str, Any]:
     }
 
 
+def earlier_default(stored: Fields, matrix: Fingerprint) -> float | None:
+    """The checkpoint's ``matrix_tol``, if it is a looser default for the same entries: a power of two times ours."""
+    tol = stored.magnitude("matrix_tol")
+    halvings = math.log2(tol) - math.log2(matrix.tol) if tol else 0.0
+    is_default = stored.number("unit") == matrix.unit and abs(halvings - round(halvings)) < _SINGLE_ROUNDING
+    return tol if is_default and round(halvings) > 0 else None
+
+
 def difference(stored: Fields, spec: FactorSpec, matrix: Fingerprint) -> str | None:
     """What the checkpoint has that this run has not, if anything."""
     wanted, found = identity(spec, matrix), stored.values
