@@ -113,3 +113,52 @@ def test_mistakes_are_explained_and_change_no_file(folder, line, message):
     before = {path: path.read_bytes() for path in folder.iterdir()}
     assert message in run(line, 1).stderr
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_a_sentinel_is_warned_about_until_it_is_declared(folder):
+    (folder / "data.csv").write_text((folder / "data.csv").read_text() + "0.5,0.5,-999.9999\n")
+    warning = run(f"{FIT} --output fitted {FIXED}").stderr
+    assert "row 122, column 'temp'" in warning and "give --missing -999.9999 --drop-missing" in warning
+    assert "Warning" not in run(f"{FIT} --output fitted {FIXED} --missing -999.9999 --drop-missing").stderr
+    assert (folder / "fitted").read_bytes() == (folder / "model").read_bytes()
+
+
+@pytest.mark.parametrize("command", ["predict model", "sample model", "factor"])
+def test_every_command_that_drops_rows_takes_missing(folder, command):
+    (folder / "new.csv").write_text("lon,lat\n0.1,0.2\n?,0.3\n0.4,-1\n")
+    line = f"{command} new.csv --output out.csv --missing ? --missing -1 --drop-missing"
+    result = CliRunner().invoke(main, line.split())
+    assert result.exit_code == 0 and "dropped 2 rows" in result.stderr
+
+
+@pytest.mark.parametrize("header", ["Lat,Lon", "lat,long", "decimalLatitude,decimalLongitude", "LAT_DD,lng", "lat,b"])
+@pytest.mark.parametrize("by_position", [False, True])
+def test_swapped_coordinates_are_reordered(header, by_position):
+    np.savetxt("new.csv", NEW[:, ::-1], delimiter=",", header=header, comments="")
+    result = run(f"predict model new.csv --output out.npy --no-std --coords {'1,2' if by_position else header}")
+    assert "reordered" in result.stderr
+    assert_allclose(np.load("out.npy"), Dense(KERNEL, 0.05, "constant", X, Y).mean_and_covariance(NEW)[0], atol=1e-6)
+
+
+@pytest.mark.parametrize(("header", "is_doubtful"), [("y,x", True), ("x,y", False), ("a,b", False), ("Long,b", False)])
+def test_names_that_prove_no_other_order_are_used_as_given(header, is_doubtful):
+    np.savetxt("new.csv", NEW, delimiter=",", header=header, comments="")
+    result = run(f"predict model new.csv --output out.npy --no-std --coords {header}")
+    assert ("check the order of --coords" in result.stderr) == is_doubtful == bool(result.stderr)
+    assert_allclose(np.load("out.npy"), GaussianProcess.load("model").predict(NEW))
+
+
+@pytest.mark.parametrize("coords", ["lat,lon", "2,1"])
+def test_lonlat_puts_longitude_first(folder, coords):
+    run(f"{FIT} --output model {FIXED} --lonlat")
+    assert "reordered" in run(f"fit data.csv --coords {coords} --value 3 --output fitted {FIXED} --lonlat").stderr
+    assert (folder / "fitted").read_bytes() == (folder / "model").read_bytes()
+
+
+def test_positions_in_the_fit_do_not_choose_among_named_columns():
+    np.savetxt("bare.txt", np.column_stack([X, Y]), header="Surveyed last spring")
+    run(f"fit bare.txt --coords 1,2 --value 3 --output fitted {FIXED}")
+    run("predict fitted bare.txt --output out.csv")
+    np.savetxt("named.csv", X, delimiter=",", header="lat,lon", comments="")
+    assert "with --coords" in run("predict fitted named.csv --output out.csv", 1).stderr
+    assert "Use --coords" in run("predict model bare.txt --output out.csv", 1).stderr

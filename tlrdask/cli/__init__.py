@@ -13,24 +13,28 @@ from tlrdask.cli._factor import factor
 from tlrdask.cli._fit import fit
 from tlrdask.cli._info import info
 from tlrdask.cli._predict import predict
+from tlrdask.cli._remedies import for_command
 from tlrdask.cli._sample import sample
 from tlrdask.cli._solve import solve
+from tlrdask.cli._tables import TableError
 
 _INTERRUPTED = 130
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)
-
-
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
+        def reworded(message: object) -> str:
+            return for_command(str(message), self.commands.get(ctx.invoked_subcommand or "", self))
+
+        def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+            click.echo(f"Warning: {reworded(message)}", err=True)
+
         debug = bool(os.environ.get("TLRDASK_DEBUG"))
         # Dask would log a failed task's traceback before we get to explain it.
         logging.disable(logging.NOTSET if debug else logging.ERROR)
         try:
             with warnings.catch_warnings():
-                warnings.showwarning = _show_warning
+                warnings.showwarning = show_warning
                 return super().invoke(ctx)
         except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):
             raise
@@ -40,7 +44,10 @@ class _Commands(click.Group):
         except Exception as error:
             if debug:
                 raise
-            raise click.ClickException(str(error) or type(error).__name__) from error
+            message = str(error) if isinstance(error, TableError) else reworded(error)
+            if isinstance(error, MemoryError) and not message:
+                message = "out of memory. Use fewer points, or join a larger cluster with --scheduler."
+            raise click.ClickException(message or type(error).__name__) from error
         finally:
             logging.disable(logging.NOTSET)
 

@@ -23,8 +23,8 @@ from tlrdask.cli._options import (
     KERNEL_NAMES,
     LENGTH_SCALES,
     Separated,
-    drop_missing_option,
     make_kernel,
+    missing_options,
     read_columns,
 )
 from tlrdask.cli._report import check_report, write_report
@@ -45,7 +45,7 @@ def _shift(context: click.Context, parameter: click.Parameter, value: str) -> fl
 @click.argument("file", required=False)
 @click.option("--grid", type=Separated(click.IntRange(min=1), "x", "32x32x32"), help="The paper's problem on a grid.")
 @click.option("--coords", type=COLUMNS, help="The columns of FILE that hold coordinates.  [default: all]")
-@drop_missing_option
+@missing_options
 @click.option("--kernel", default="exponential", show_default=True, help=f"One of {KERNEL_NAMES}.")
 @click.option("--length-scale", type=LENGTH_SCALES, help="One, or one for each axis.  [default: 0.1; 0.2 from 3D up]")
 @click.option("--variance", default=1.0, show_default=True)
@@ -62,7 +62,7 @@ def _shift(context: click.Context, parameter: click.Parameter, value: str) -> fl
 @click.option("--json", "as_json", is_flag=True, help="Print the figures as one JSON object.")
 @cluster_options
 def factor(connect: Callable[[], AbstractContextManager[Device]], as_json: bool, **options: Any) -> None:
-    """Factor the covariance matrix of the points in FILE (CSV, .npy or Parquet) or on a --grid."""
+    """Factor the covariance matrix of the points in the table FILE or on a --grid."""
     variant = {name: options[name] for name in ("pivot", "shift", "compensate")}
     if options["method"] == "ldl" and any(variant.values()):
         raise click.UsageError("--pivot, --shift and --compensate apply to --method cholesky alone")
@@ -72,7 +72,7 @@ def factor(connect: Callable[[], AbstractContextManager[Device]], as_json: bool,
         check_target(options["output"])
     if options["report"]:
         check_report(options["report"])
-    points = _points(options["file"], options["grid"], options["coords"], options["drop_missing"])
+    points = _points(*(options[name] for name in ("file", "grid", "coords", "drop_missing", "missing")))
     scales: Any = options["length_scale"] or (tlr.problems.paper_kernel(points.shape[1]).length_scale,)
     kernel = make_kernel(options["kernel"], scales, options["variance"])
     with connect() as device:
@@ -97,9 +97,11 @@ def factor(connect: Callable[[], AbstractContextManager[Device]], as_json: bool,
             click.echo(f"{label:<16} {text}")
 
 
-def _points(file: str | None, grid: tuple[int, ...] | None, coords: tuple[str, ...] | None, drop: bool) -> np.ndarray:
+def _points(
+    file: str | None, grid: tuple[int, ...] | None, coords: tuple[str, ...] | None, drop: bool, missing: tuple[str, ...]
+) -> np.ndarray:
     if file is not None and grid is None:
-        return read_columns(file, coords, drop).values
+        return read_columns(file, coords, drop, missing).values
     if grid is None or file is not None:
         raise click.UsageError("give either a FILE of points or a --grid, as in --grid 32x32x32")
     if coords:

@@ -10,9 +10,11 @@ import click
 import numpy as np
 
 from tlrdask.backends import Device
+from tlrdask.cli._axes import LONLAT, in_order
 from tlrdask.cli._cluster import cluster_options
 from tlrdask.cli._kriging import progress_option
-from tlrdask.cli._options import COLUMNS, KERNEL_NAMES, LENGTH_SCALES, drop_missing_option, make_kernel, read_columns
+from tlrdask.cli._options import COLUMNS, KERNEL_NAMES, LENGTH_SCALES, make_kernel, missing_options, read_columns
+from tlrdask.cli._tables import position
 from tlrdask.gp import GaussianProcess
 from tlrdask.gp._model_file import check_replaceable
 from tlrdask.gp._observations import EARTH_RADIUS_KM
@@ -23,7 +25,7 @@ _POSITIVE = click.FloatRange(min=0, min_open=True)
 
 @click.command(short_help="Fit a Gaussian process to a table.")
 @click.argument("data")
-@click.option("--coords", type=COLUMNS, required=True, help="The columns of the coordinates.")
+@click.option("--coords", type=COLUMNS, required=True, help="The columns of the coordinates, by name or position.")
 @click.option("--value", metavar="NAME", required=True, help="The column of the observed values.")
 @click.option("--output", metavar="MODEL", required=True, help="The model file to write.")
 @click.option("--lonlat", is_flag=True, help="The coordinates are longitude and latitude; distances are chords in km.")
@@ -43,7 +45,7 @@ _POSITIVE = click.FloatRange(min=0, min_open=True)
 @click.option("--optimize/--no-optimize", default=True, help="Start from the parameters (the default), or keep them.")
 @click.option("--max-evaluations", type=click.IntRange(min=1), default=200, help="The most factorizations to try.")
 @click.option("--tol", type=_POSITIVE, help="The error allowed in each tile. By default, 1e-8 of the variance or less.")
-@drop_missing_option
+@missing_options
 @progress_option
 @cluster_options
 def fit(
@@ -57,6 +59,7 @@ def fit(
     nugget: float | None,
     trend: Any,
     drop_missing: bool,
+    missing: tuple[str, ...],
     connect: Callable[[], AbstractContextManager[Device]],
     **options: Any,
 ) -> None:
@@ -67,7 +70,14 @@ def fit(
         if given and len(given) != len(names):
             raise click.UsageError(f"give {option} once for each --kernel: {len(names)} times, not {len(given)}")
     check_replaceable(output)
-    table = read_columns(data, [*coords, value], drop_missing)
+    table = read_columns(data, [*coords, value], drop_missing, missing)
+    # Other tables are searched for these names, and there a position may mean another column.
+    spelling = {
+        name: typed for name, typed in zip(table.names, coords, strict=False) if not position(typed) or position(name)
+    }
+    if options["lonlat"] and len(coords) == 2:
+        table = in_order(table, LONLAT, "--lonlat takes")
+    coords = tuple(spelling.get(name, name) for name in table.names[:-1])
     X, y = table.values[:, :-1], table.values[:, -1]
     spread = float(y.var()) or 1.0
     kernel = _kernel(

@@ -27,13 +27,14 @@ def predict(
     coords: tuple[str, ...] | None,
     include_nugget: bool,
     drop_missing: bool,
+    missing: tuple[str, ...],
     progress: bool | None,
     std: bool,
     picture: str | None,
     connect: Callable[[], AbstractContextManager[Device]],
 ) -> None:
     """Write the table NEW with the mean and standard deviation that MODEL predicts for each row."""
-    table = read_new_locations(model, new, coords, output, drop_missing)
+    table = read_new_locations(model, new, coords, output, drop_missing, missing)
     if picture:
         check_map(picture, len(table.names))
     with connect() as device:

@@ -26,13 +26,14 @@ def sample(
     coords: tuple[str, ...] | None,
     include_nugget: bool,
     drop_missing: bool,
+    missing: tuple[str, ...],
     progress: bool | None,
     samples: int,
     seed: int,
     connect: Callable[[], AbstractContextManager[Device]],
 ) -> None:
     """Write the table NEW with joint draws from MODEL at its rows, given the observations."""
-    table = read_new_locations(model, new, coords, output, drop_missing)
+    table = read_new_locations(model, new, coords, output, drop_missing, missing)
     with connect() as device:
         process = GaussianProcess.load(model, device=device, progress=progress)
         draws = process.sample_y(table.values, samples, seed, include_nugget=include_nugget)

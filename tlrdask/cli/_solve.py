@@ -14,7 +14,7 @@ import numpy as np
 from tlrdask.backends import Device
 from tlrdask.cli._cluster import cluster_options
 from tlrdask.cli._options import COLUMNS, read_columns
-from tlrdask.cli._tables import Table, TableError, check_writable, write_table
+from tlrdask.cli._tables import Table, check_writable, write_table
 from tlrdask.loading import load
 from tlrdask.store.location import Location
 from tlrdask.store.root import Manifest
@@ -35,7 +35,7 @@ def solve(
     columns: tuple[str, ...] | None,
     as_json: bool,
 ) -> None:
-    """Solve A x = b with the factor saved at PATH, for each column b of the table RHS (CSV, .npy or Parquet).
+    """Solve A x = b with the factor saved at PATH, for each column b of the table RHS.
 
     The rows of RHS and of the solution are in the order of the points that were factored.
     """
@@ -43,7 +43,8 @@ def solve(
     manifest = Manifest.read(Location.of(path))
     if manifest.kind == "matrix":
         raise click.ClickException(f"{path} holds a matrix, and solving takes a factor. Make one with tlrdask factor.")
-    table, n = _read(rhs, columns), manifest.layout.n
+    # Dropping a row would pair every later value with the wrong point, so this command has no such option.
+    table, n = read_columns(rhs, columns, drop_missing=None, missing=()), manifest.layout.n
     _check_rows(rhs, table, n)
     if os.path.exists(output) and os.path.samefile(rhs, output):
         raise click.UsageError(f"--output would overwrite the right-hand sides in {rhs}: give another file")
@@ -60,14 +61,6 @@ def solve(
     else:
         count = f"{len(names)} right-hand side{'' if len(names) == 1 else 's'}"
         click.echo(f"Solved for {count} of {n:,} rows in {seconds:.2f} s, and wrote {output}")
-
-
-def _read(rhs: str, columns: tuple[str, ...] | None) -> Table:
-    try:
-        return read_columns(rhs, columns, drop_missing=False)
-    except TableError as error:
-        # Dropping a row would pair every later value with the wrong point, so this command has no such option.
-        raise TableError(str(error).replace(", or use --drop-missing", ": every row needs a value")) from None
 
 
 def _check_rows(rhs: str, table: Table, n: int) -> None:

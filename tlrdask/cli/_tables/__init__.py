@@ -1,7 +1,8 @@
 """The table reader and writer that every command uses. docs/tables.md describes the formats."""
 
+from ._names import name_key, position
 from ._reading import read_table
 from ._table import Table, TableError
 from ._writing import check_writable, write_table
 
-__all__ = ["Table", "TableError", "check_writable", "read_table", "write_table"]
+__all__ = ["Table", "TableError", "check_writable", "name_key", "position", "read_table", "write_table"]

@@ -1,7 +1,9 @@
-"""Read .npy and Parquet files."""
+"""Read .npy, Parquet and Excel files."""
 
+import csv
 import io
 import math
+import warnings
 from collections.abc import Sequence
 from tokenize import TokenError
 from typing import Any
@@ -9,74 +11,61 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy_format
 
-from ._names import generated_name, select_by_name, select_by_position
-from ._numbers import CellError, decimal_mark, parse_numbers
-from ._table import Selection, SourceColumn, TableError, excerpt, import_pyarrow
-
-_NO_ROWS = "the table is empty. Give one with at least one row of numbers."
+from ._names import are_named
+from ._table import Column, Sheet, TableError, check_width, import_extra
+from ._text import read_lines
 
 
-def read_npy(content: bytes, wanted: Sequence[str] | None) -> Selection:
-    array = _load_array(content)
-    source = [SourceColumn(generated_name(index), cells) for index, cells in enumerate(array.T)]
-    indices = select_by_position(len(source), wanted)
-    return Selection(source, indices, [array[:, index] for index in indices], range(1, len(array) + 1))
-
-
-def _load_array(content: bytes) -> np.ndarray:
-    """The array as a matrix. The header is checked first, since NumPy allocates whatever it claims."""
+def read_npy(content: bytes) -> Sheet:
+    # Not numpy.load, which allocates whatever the header claims.
     stream = io.BytesIO(content)
     try:
         is_first_version = npy_format.read_magic(stream) == (1, 0)
         read_header = npy_format.read_array_header_1_0 if is_first_version else npy_format.read_array_header_2_0
-        shape, _, dtype = read_header(stream)
+        shape, is_fortran, dtype = read_header(stream)
     except (ValueError, TypeError, SyntaxError, TokenError):
         raise TableError("this is not a valid .npy file. Write it again with numpy.save.") from None
     if dtype.kind not in "fiub":
         raise TableError(f"the array has type {dtype}, not real numbers. Save a plain array of floats.")
-    if len(shape) not in (1, 2):
-        raise TableError(f"the array has shape {shape}. Save one with one or two dimensions.")
-    if min(shape) <= 0:
-        raise TableError(_NO_ROWS)
-    claimed, present = math.prod(shape) * dtype.itemsize, len(content) - stream.tell()
-    if claimed != present:
-        raise TableError(
-            f"the header claims shape {shape}, or {claimed:,} bytes, but {present:,} follow it. "
-            "Write the file again, with one call of numpy.save."
-        )
-    try:
-        return np.load(io.BytesIO(content), allow_pickle=False).reshape(shape[0], -1)
-    except ValueError as error:
-        raise TableError(f"this is not a valid .npy file ({error}). Write it again with numpy.save.") from None
+    if len(shape) not in (1, 2) or min(shape) <= 0:
+        raise TableError(f"the array has shape {shape}. Save one with one or two dimensions that is not empty.")
+    if (claimed := math.prod(shape) * dtype.itemsize) != (present := len(content) - stream.tell()):
+        raise TableError(f"the header claims {claimed:,} bytes, but {present:,} follow. Save one array, in one call.")
+    array = np.frombuffer(content, dtype, offset=stream.tell()).reshape(shape[0], -1, order="F" if is_fortran else "C")
+    check_width(array.shape[1])
+    return Sheet([Column("", cells) for cells in array.T], range(1, len(array) + 1))
 
 
-def read_parquet(content: bytes, wanted: Sequence[str] | None) -> Selection:
-    pyarrow = import_pyarrow()
+def read_parquet(content: bytes) -> Sheet:
+    pyarrow = import_extra("pyarrow.parquet", "parquet")
     try:
         table = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(content)).read()
     except (pyarrow.ArrowException, OSError, ValueError):
         raise TableError("this is not a valid Parquet file, or it is truncated. Write or copy it again.") from None
+    check_width(table.num_columns)
+    columns = map(Column, table.column_names, table.columns)
     # pandas stores its row labels in such columns; they are not the user's data.
-    source = [
-        SourceColumn(name, cells)
-        for name, cells in zip(table.column_names, table.columns, strict=True)
-        if not name.startswith("__index_level_")
-    ]
-    if not source or not table.num_rows:
-        raise TableError(_NO_ROWS)
-    indices = select_by_name([column.name for column in source], wanted)
-    remedy = "Name the columns to use." if wanted is None else "Correct it, or choose another column."
-    numbers = [_arrow_numbers(pyarrow, source[index], remedy) for index in indices]
-    return Selection(source, indices, numbers, range(1, table.num_rows + 1))
+    return Sheet([c for c in columns if not c.name.startswith("__index_level_")], range(1, table.num_rows + 1))
 
 
-def _arrow_numbers(pyarrow: Any, column: SourceColumn, remedy: str) -> np.ndarray:
-    kind, types = column.cells.type, pyarrow.types
-    if types.is_floating(kind) or types.is_integer(kind) or types.is_boolean(kind):
-        return column.cells.cast(pyarrow.float64(), safe=False).to_numpy()
-    cells = ["" if cell is None else str(cell) for cell in column.cells.to_pylist()]
+def read_workbook(content: bytes, wanted: Sequence[str], missing: Sequence[str]) -> Sheet:
+    """The first visible sheet with the wanted names, or else with numbers. As text, since it is as untidy."""
+    openpyxl = import_extra("openpyxl", "xlsx")
+
+    def suitability(sheet: Any) -> tuple[bool, bool, bool]:
+        sheet.reset_dimensions()  # Some programs record too small a size, which would cut the table short.
+        top = [cell for row in sheet.iter_rows(max_row=300, values_only=True) for cell in row if cell is not None]
+        has_numbers = any(isinstance(cell, int | float) for cell in top)
+        return sheet.sheet_state == "visible", are_named(wanted, map(str, top)), has_numbers
+
     try:
-        return parse_numbers(cells, decimal_mark(cells, lambda mark: False))
-    except CellError as error:
-        place = f"row {error.index + 1}, column {excerpt(column.name)}"
-        raise TableError(f"{place}: {error} {remedy if error.is_text else ''}".rstrip()) from None
+        with warnings.catch_warnings(action="ignore"):  # They are about styles and charts.
+            sheets = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets
+            sheet = max(sheets, key=suitability)
+            rows = [["" if cell is None else " ".join(str(cell).split()) for cell in row] for row in sheet.values]
+    except Exception as error:  # openpyxl passes on whatever its parsers raise.
+        raise TableError(f"this is not a valid Excel workbook ({error!r}). Save it again, as .xlsx or CSV.") from None
+    width, text = max(map(len, rows), default=0) + 1, io.StringIO()
+    csv.writer(text, delimiter="\t").writerows(row and row + [""] * (width - len(row)) for row in rows)
+    notes = [f"read the sheet {sheet.title!r}; to read another, move it to the front"] if len(sheets) > 1 else []
+    return read_lines(text.getvalue(), notes, wanted, missing, separators="\t")

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from ._names import name_key
-from ._numbers import CellError, decimal_mark, is_missing, is_text, parse_numbers, with_decimal_point
+from ._numbers import CellError, decimal_mark, is_missing, is_text, parse_numbers, table_evidence, with_decimal_point
 from ._table import Table
-from ._text import table_evidence
 
 _PLAIN_NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 # A spreadsheet set to another separator starts a new cell after a semicolon, a tab or a line break.
@@ -25,7 +24,7 @@ def without_formulas(cell: str) -> str:
 
 def copied_columns(table: Table, result_names: Iterable[str]) -> dict[str, Any]:
     """The kept rows of every input column, under names that clash with no other."""
-    table_shows_mark = table_evidence([column.cells for column in table.source if isinstance(column.cells, tuple)])
+    table_shows_mark = table_evidence(table.source)
     result_keys = set(map(name_key, result_names))
     input_keys = {name_key(column.name) for column in table.source}
     copies: dict[str, Any] = {}
@@ -50,9 +49,7 @@ def copied_columns(table: Table, result_names: Iterable[str]) -> dict[str, Any]:
 
 def _with_points(cells: Sequence[str], table_shows_mark: Callable[[str], bool]) -> Sequence[str]:
     """A column of numbers in plain notation, digit for digit; any other column as it is."""
-    if re.fullmatch(r"[-+.0-9eENA]*", "".join(cells)):
-        return cells
-    if any(map(is_text, cells)):
+    if re.fullmatch(r"[-+.0-9eENA]*", "".join(cells)) or any(map(is_text, cells)):
         return cells
     try:
         mark = decimal_mark(cells, table_shows_mark)

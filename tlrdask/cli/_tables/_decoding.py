@@ -1,61 +1,31 @@
-"""From a file to bytes, and from bytes to text."""
+"""From bytes to text."""
 
-import codecs
-import gzip
 import re
-import zlib
 from collections.abc import Sequence
-from pathlib import Path
+from contextlib import suppress
 
 from ._names import name_key
 from ._table import TableError
 
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "an Excel workbook or another zip archive (.xlsx, .ods, .npz, .zip)",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook (.xls)",
-    b"\x89HDF": "an HDF5 or netCDF file",
-    b"CDF\x01": "a netCDF file",
-    b"CDF\x02": "a netCDF file",
-    b"%PDF-": "a PDF document",
-    b"{\\rtf": "a rich text document",
-    b"\xfd7zXZ": "an xz archive",
-    b"BZh91AY": "a bzip2 archive",
-    b"\x28\xb5\x2f\xfd": "a Zstandard archive",
+    rb"\xd0\xcf\x11\xe0": "an old or locked Excel workbook (.xls)",
+    rb"\x89HDF|CDF[\x01\x02]": "an HDF5 or netCDF file",
+    rb"%PDF-|\{\\rtf": "a PDF or rich text document",
+    rb"\x28\xb5\x2f\xfd|.{257}ustar *\x00": "a Zstandard or tar archive",
 }
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+_MARKED_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 # The most widely used first: a few accented letters fit several code pages equally well.
 _CODE_PAGES = [f"cp{number}" for number in (1252, 1250, 1251, 1253, 1254, 1257, 1255, 1256, 932, 936, 949, 950, 874)]
-_CONTROL_BYTES = re.compile(rb"[\x00-\x08\x0e-\x19]")
+_CONTROL_BYTES = re.compile(rb"[\x01-\x08\x0e-\x19]|\x00{100}")  # Fixed-width exports pad text with a few zeros.
 _SNIFFED_BYTES = 4096
-_SAVE_AS_CSV = "Save the table as CSV in UTF-8, .npy or Parquet."
-
-
-def read_bytes(path: Path) -> bytes:
-    """The file's content, decompressed if it is gzip, whatever its name."""
-    if path.is_dir():
-        raise TableError("this is a folder. Give the path of a table file.")
-    content = path.read_bytes()
-    if content.startswith(b"\x1f\x8b"):
-        try:
-            content = gzip.decompress(content)
-        except (EOFError, zlib.error, gzip.BadGzipFile):
-            raise TableError("the gzip data is truncated or damaged. Copy or download the file again.") from None
-    if not content:
-        raise TableError("the file is empty. Give a table with at least one row of numbers.")
-    return content
+_SAVE_AS_CSV = "Save the table as CSV in UTF-8, .xlsx, .npy or Parquet."
 
 
 def decode(content: bytes, wanted: Sequence[str]) -> tuple[str, list[str]]:
     """The text, and a note if its encoding had to be inferred."""
     for signature, description in _OTHER_FORMATS.items():
-        if content.startswith(signature):
+        if re.match(signature, content):
             raise TableError(f"this is {description}. {_SAVE_AS_CSV}")
     if encoding := _marked_encoding(content):
         try:
@@ -74,8 +44,8 @@ def decode(content: bytes, wanted: Sequence[str]) -> tuple[str, list[str]]:
 
 
 def _marked_encoding(content: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
+    for encoding in _MARKED_ENCODINGS:
+        if content.startswith("\ufeff".encode(encoding)):
             return encoding
     # Without a mark, UTF-16 shows in the zero byte beside each digit.
     head = content[:_SNIFFED_BYTES]
@@ -93,10 +63,8 @@ def _likeliest_code_page(content: bytes, wanted: Sequence[str]) -> str:
     sample = b" ".join(words)
     readings = {}
     for code_page in _CODE_PAGES:
-        try:
+        with suppress(UnicodeDecodeError):
             readings[code_page] = sample.decode(code_page)
-        except UnicodeDecodeError:
-            continue
     if not readings:
         raise TableError(f"the text is in no known encoding. {_SAVE_AS_CSV}")
     # A name that the user typed is better evidence than any statistic.

@@ -1,42 +1,34 @@
-"""Find the separator, the header and the first row of data from the top of a text table."""
+"""Find the separator and the first row of data from the top of a text table."""
 
 import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from contextlib import suppress
+from itertools import islice, takewhile
 from typing import Any, NamedTuple
 
-from ._names import name_key
+from ._header import SPACES, Row, find_header, is_comment, is_mostly_numbers, is_units
+from ._names import are_named, position
 from ._numbers import is_number, is_text
-from ._table import TableError
+from ._table import TableError, excerpt
 
-SPACES = " "
 _ONE_COLUMN = "\x1f"  # A separator that text does not contain.
-_SAMPLED_ROWS = 300
+SEPARATORS = "\t;|," + SPACES + _ONE_COLUMN
+_SAMPLED_ROWS, _SAMPLED_CELLS = 300, 300_000
 # What the wrong separator leaves in a cell: a number still joined to its neighbour, or half of a pair of quotes.
-_BADLY_SPLIT = re.compile(r'^[-+]?[0-9][-+.0-9eE]*[\s,;|]|[\t,;|][-+]?[0-9][-+.,0-9eE]*$|^[^"]*"[^"]*$')
+_BADLY_SPLIT = re.compile(r'^[-+]?[0-9][-+.0-9eE]*[\s,;|]|[\t,;|][-+]?[0-9][-+.,0-9eE]{0,40}$|^[^"]*"[^"]*$')
 
 
-class Row(NamedTuple):
-    number: int
-    last_line: int
-    cells: list[str]
-
-
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     separator: str
-    header: Row | None
+    names: Sequence[str]
     width: int
-    numeric_columns: frozenset[int]
-    title: Sequence[Row]
-    sample: Sequence[Row]
-
-    @property
-    def lines_before_data(self) -> int:
-        return self.header.last_line if self.header else self.sample[0].number - 1
+    numeric: frozenset[int]
+    lines_before_data: int
+    notes: Sequence[str]
+    unread: Sequence[Row] = ()  # The rows above data without a header, other than comments.
+    sample: Sequence[Row] = ()
 
     @property
     def is_all_numeric(self) -> bool:
@@ -50,57 +42,35 @@ def split_rows(lines: Iterable[str], separator: str, *, strict: bool) -> Any:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def is_comment(cells: Sequence[str]) -> bool:
-    return cells[0].startswith("#") and is_text(cells[0])
-
-
-def find_layout(lines: Sequence[str], wanted: Sequence[str]) -> Layout:
-    layouts = {
-        separator: layout
-        for separator in ("\t", ";", "|", ",", SPACES, _ONE_COLUMN)
-        if (layout := _layout_with(separator, lines, wanted))
-    }
-    if not layouts:
-        raise TableError(
-            "found no rows of numbers. Give a table whose columns are separated by commas, semicolons, tabs or spaces."
-        )
+def find_layout(lines: Sequence[str], wanted: Sequence[str], missing: Sequence[str], separators: str) -> Layout:
+    fitting = [found for each in separators if (found := _layout(each, _sample(lines, each, missing), wanted))]
+    if not fitting:
+        raise TableError("found no rows of numbers. Separate the columns by commas, semicolons, tabs or spaces.")
     # A separator that fits only the later rows would pass the earlier ones off as a title.
-    complete = {separator: layout for separator, layout in layouts.items() if not _numbers_in_title(layout, lines)}
-    if not complete:
-        row = _numbers_in_title(next(iter(layouts.values())), lines)[0]
+    layouts = {layout.separator: layout for layout in fitting if not any(map(is_mostly_numbers, layout.unread))}
+    if not layouts:
+        row = next(filter(is_mostly_numbers, fitting[0].unread))
         raise TableError(f"row {row.number} has numbers, but not the columns of the later rows. Correct or delete it.")
-    layouts = complete
     if "\t" in layouts and SPACES in layouts and not layouts[SPACES].is_all_numeric:
         del layouts[SPACES]
     # 1,5 200 is two numbers with a space between them, and not 1 and 5 200.
-    if SPACES in layouts and layouts[SPACES].is_all_numeric and "," in layouts and not layouts[","].header:
+    if SPACES in layouts and layouts[SPACES].is_all_numeric and "," in layouts and not layouts[","].names:
         del layouts[","]
     single = layouts.pop(_ONE_COLUMN, None)
     if single and (not layouts or _is_one_column(single, layouts, wanted)):
         return single
     # max() keeps the first of equals, and the rarer a separator is in text, the earlier it comes.
     layout = max(layouts.values(), key=lambda layout: _plausibility(layout, wanted))
-    _check_title(layout, lines)
+    if layout.unread and layout.unread[-1].last_line == layout.lines_before_data:
+        _check_title(layout.unread[-1], layout)
     return layout
 
 
-def _numbers_in_title(layout: Layout, lines: Sequence[str]) -> list[Row]:
-    """The title's rows that are mostly numbers. Above a header, such rows are known not to be data."""
-    title = () if layout.header else layout.title
-    return [row for row in title if not is_comment(row.cells) and _is_mostly_numbers(lines[row.number - 1])]
-
-
-def _is_mostly_numbers(line: str) -> bool:
-    words = re.findall(r'[^\s,;|"]+', line)
-    return 2 * sum(map(is_number, words)) > len(words)
-
-
 def _plausibility(layout: Layout, wanted: Sequence[str]) -> tuple[bool, bool, bool, float]:
-    names = layout.header.cells if layout.header else []
-    has_wanted_names = bool(wanted) and set(map(name_key, wanted)) <= set(map(name_key, names))
-    has_full_header = sum(map(bool, names)) > 1 and not _is_badly_split(names)
+    is_whole = not _is_badly_split(layout.names)
+    has_full_header = is_whole and sum(map(bool, layout.names)) > 1
     badly_split = sum(_is_badly_split(row.cells) for row in layout.sample) / len(layout.sample)
-    return has_wanted_names, layout.is_all_numeric and not _is_badly_split(names), has_full_header, -badly_split
+    return are_named(wanted, layout.names), is_whole and layout.is_all_numeric, has_full_header, -badly_split
 
 
 def _is_badly_split(cells: Sequence[str]) -> bool:
@@ -109,66 +79,63 @@ def _is_badly_split(cells: Sequence[str]) -> bool:
 
 def _is_one_column(single: Layout, others: dict[str, Layout], wanted: Sequence[str]) -> bool:
     """Whether lines such as 1,5 are one number or two."""
-    if any(layout.header for layout in others.values()) or "," not in others or not single.is_all_numeric:
+    if any(layout.names for layout in others.values()) or "," not in others or not single.is_all_numeric:
         return False
     cells = [row.cells[0] for row in single.sample]
-    if others[","].width > 2 or any("." in cell for cell in cells) or any(name.strip() == "2" for name in wanted):
+    if others[","].width > 2 or any("." in cell for cell in cells) or 2 in map(position, wanted):
         return False
-    if single.header or any(re.search(r",0[0-9]|^-0,|,[0-9]+[eE]", cell) for cell in cells):
+    if single.names or any(re.search(r",0[0-9]|^-0,|,[0-9]+[eE]", cell) for cell in cells):
         return True
-    row = next(row for row in single.sample if "," in row.cells[0])
-    raise TableError(
-        f"row {row.number}: {row.cells[0]!r} is ambiguous: one number with a decimal comma, or two columns. "
-        "Add a header line that names the column or columns."
-    )
+    row = next(row for row in single.sample if "," in row.line)
+    raise TableError(f"row {row.number}: {row.line!r} is ambiguous: a decimal comma, or two columns. Add a header.")
 
 
-def _sample_rows(lines: Sequence[str], separator: str) -> list[Row]:
+def _sample(lines: Sequence[str], separator: str, missing: Sequence[str]) -> list[Row]:
     reader = split_rows(lines, separator, strict=False)
-    rows, last_line = [], 0
-    try:
+    rows: list[Row] = []
+    last_line = size = 0
+    with suppress(csv.Error):  # Reading the whole table reports it, with its row.
         for cells in islice(reader, _SAMPLED_ROWS):
-            if "".join(cells).strip():
-                rows.append(Row(last_line + 1, reader.line_num, [cell.strip() for cell in cells]))
-            last_line = reader.line_num
-    except csv.Error:
-        pass  # Reading the whole table reports it, with its row.
+            if any(cells := [cell.strip() for cell in cells]):
+                if any(map(is_number, cells)) or (rows and set(cells) <= set(missing)):  # In a header, MM is a name.
+                    cells = ["NA" if cell in missing and is_text(cell) else cell for cell in cells]
+                rows.append(Row(last_line + 1, reader.line_num, cells, lines[last_line].strip()))
+            last_line, size = reader.line_num, size + len(cells)
+            if size > _SAMPLED_CELLS:
+                break
     return rows
 
 
-def _layout_with(separator: str, lines: Sequence[str], wanted: Sequence[str]) -> Layout | None:
+def _layout(separator: str, rows: list[Row], wanted: Sequence[str]) -> Layout | None:
     """The layout if this is the separator, or None if it gives no table of numbers."""
-    rows = _sample_rows(lines, separator)
     with_numbers = [row for row in rows if any(map(is_number, row.cells))]
     with_numbers = [row for row in with_numbers if not is_comment(row.cells)] or with_numbers
-    if not with_numbers:
-        return None
     # Titles are at the top, so the later rows show what data looks like.
-    widths = Counter(len(row.cells) for row in reversed(with_numbers))
-    width = widths.most_common(1)[0][0]
-    if (width == 1) != (separator == _ONE_COLUMN):
+    widths = Counter(len(row.cells) for row in reversed(with_numbers)).most_common(1)
+    if not widths or ((width := widths[0][0]) == 1) != (separator == _ONE_COLUMN):
         return None
     typical = [row for row in with_numbers if len(row.cells) == width]
-    later = typical[len(typical) // 2 :]
-    numeric = frozenset(
-        index
-        for index, cells in enumerate(zip(*(row.cells for row in later), strict=True))
-        if sum(map(is_number, cells)) > sum(map(is_text, cells))
-    )
+    later = enumerate(zip(*(row.cells for row in typical[len(typical) // 2 :]), strict=True))
+    numeric = frozenset(index for index, cells in later if sum(map(is_number, cells)) > sum(map(is_text, cells)))
     first_data = next((row for row in typical if not any(is_text(row.cells[index]) for index in numeric)), typical[0])
     above = rows[: rows.index(first_data)]
-    header = _find_header(above, lines, separator, width, numeric, wanted)
-    if header:
+    if header := find_header(above, typical[typical.index(first_data) :], separator, numeric, wanted):
         title = [row for row in above if row.number < header.number]
-        sample = [row for row in rows if row.number > header.number]
+        units = list(takewhile(lambda row: is_units(row, numeric), above[len(title) + 1 : len(title) + 3]))
     else:
         # A first row with a gap or a typing error is data, to be reported, and not a title.
-        start = next((row for row in above if _resembles_data(row, separator, numeric)), first_data)
-        title, sample = rows[: rows.index(start)], rows[rows.index(start) :]
+        title, units = list(takewhile(lambda row: not _resembles_data(row, separator, numeric), above)), []
+    sample = rows[len(title) + bool(header) + len(units) :]
     # A number in the title alone does not make a table.
     if 2 * sum(len(row.cells) == 1 for row in sample if not is_comment(row.cells)) > len(sample) and width > 1:
         return None
-    return Layout(separator, header, max(width, len(header.cells)) if header else width, numeric, title, sample)
+    notes = [f"skipped the title, up to row {row.last_line}" for row in title[-1:]]
+    notes += [f"skipped row {row.number} as units: {excerpt(row.line)}" for row in units]
+    if not header:
+        unread = [row for row in title if not is_comment(row.cells)]
+        return Layout(separator, (), width, numeric, sample[0].number - 1, notes, unread, sample)
+    width = max(width, len(header.cells))
+    return Layout(separator, header.cells, width, numeric, [header, *units][-1].last_line, notes, (), sample)
 
 
 def _resembles_data(row: Row, separator: str, numeric: frozenset[int]) -> bool:
@@ -180,59 +147,11 @@ def _resembles_data(row: Row, separator: str, numeric: frozenset[int]) -> bool:
     return any(map(is_number, cells)) or not any(map(is_text, row.cells))
 
 
-def _find_header(
-    above: Sequence[Row],
-    lines: Sequence[str],
-    separator: str,
-    width: int,
-    numeric: frozenset[int],
-    wanted: Sequence[str],
-) -> Row | None:
-    wanted_keys = {name_key(name) for name in wanted if not is_number(name)}
-    candidates = []
-    for row in above:
-        cells = _header_cells(row, lines, separator, width)
-        is_named = bool(wanted_keys) and wanted_keys <= set(map(name_key, cells))
-        over_numbers = [cell for index, cell in enumerate(cells) if index in numeric]
-        filled = sum(map(bool, cells))
-        fits = len(cells) == width if separator == SPACES else len(cells) > max(numeric, default=0)
-        is_padded_title = filled == 1 and width > 1 and bool(cells[0]) and (numeric != {0} or len(cells) < width)
-        is_header = any(map(is_text, over_numbers or cells)) and not any(map(is_number, over_numbers))
-        if fits and (is_named or (is_header and not is_padded_title and not _is_mostly_numbers(lines[row.number - 1]))):
-            touches_next_row = bool(lines[row.last_line].replace(separator, "").strip())
-            # Between a title and a header of equal width, the title is the one that reads like prose.
-            spaces = 0 if separator == SPACES else lines[row.number - 1].count(" ")
-            rank = (is_named, filled, not is_comment(row.cells), touches_next_row, -spaces)
-            candidates.append((rank, row._replace(cells=cells)))
-    return max(candidates, key=lambda candidate: candidate[0])[1] if candidates else None
-
-
-def _header_cells(row: Row, lines: Sequence[str], separator: str, width: int) -> list[str]:
-    cells = row.cells
-    if is_comment(cells):  # As numpy.savetxt writes its header.
-        first = cells[0].lstrip("# ")
-        if first:
-            cells = [first, *cells[1:]]
-        elif separator == SPACES and len(cells) > width:
-            cells = cells[1:]
-    if separator == SPACES and len(cells) > width:  # Aligned columns whose names contain single spaces.
-        return re.split(r"\s{2,}|\t", lines[row.number - 1].strip("# \r\n"))
-    return cells
-
-
-def _check_title(layout: Layout, lines: Sequence[str]) -> None:
+def _check_title(row: Row, layout: Layout) -> None:
     """Refuse a header of the wrong width: taken for a title, it would hide that the columns are shifted."""
-    if layout.header or not layout.title:
-        return
-    row = layout.title[-1]
-    if is_comment(row.cells) or row.last_line < layout.lines_before_data:
-        return
     names = sum(map(bool, row.cells))
-    if layout.separator == SPACES:
-        is_header = names == layout.width - 1 and lines[row.number - 1].startswith('"')
-    else:
-        is_header = names > 1 and ", " not in lines[row.number - 1]
-    if is_header:
+    lacks_row_names = names == layout.width - 1 and row.line.startswith('"')  # As R writes a table.
+    if lacks_row_names if layout.separator == SPACES else names > 1 and ", " not in row.line:
         raise TableError(
             f"row {row.number} has {names} names, but row {layout.sample[0].number} has {layout.width} cells. "
             "Give each column a name, and put numbers with decimal commas in quotes."

@@ -2,11 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
-from ._table import TableError, excerpt
-
-_MOST_NAMES_LISTED = 30
+from ._table import Column, TableError, excerpt
 
 
 def name_key(name: str) -> str:
@@ -14,41 +12,27 @@ def name_key(name: str) -> str:
     return re.sub(r"[\s_\u200b\ufeff]+", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
-def generated_name(index: int) -> str:
-    return f"column_{index + 1}"
+def position(name: str) -> int | None:
+    """The position, counted from 1, that a name such as 2 or column_2 stands for."""
+    return int(found[1]) if (found := re.fullmatch(r"(?:column)?([0-9]{1,9})", name_key(name))) else None
 
 
-def select_by_name(names: Sequence[str], wanted: Sequence[str] | None) -> list[int]:
-    if wanted is None:
-        return list(range(len(names)))
-    return [_index_of_name(names, name) for name in wanted]
+def are_named(wanted: Iterable[str], names: Iterable[str]) -> bool:
+    keys = {name_key(name) for name in wanted if position(name) is None}
+    return bool(keys) and keys <= set(map(name_key, names))
 
 
-def select_by_position(width: int, wanted: Sequence[str] | None) -> list[int]:
-    if wanted is None:
-        return list(range(width))
-    return [_index_of_position(width, position) for position in wanted]
-
-
-def _index_of_name(names: Sequence[str], wanted: str) -> int:
+def find_column(columns: Sequence[Column], wanted: str) -> int:
     key = name_key(wanted)
-    matches = [index for index, name in enumerate(names) if name_key(name) == key]
     # The exact spelling is the only way to tell a column "T" from a column "t".
-    matches = [index for index in matches if names[index] == wanted] or matches
-    if not matches:
-        listed = ", ".join(map(excerpt, names[:_MOST_NAMES_LISTED]))
-        more = f" and {len(names) - _MOST_NAMES_LISTED} more" if len(names) > _MOST_NAMES_LISTED else ""
-        raise TableError(f"there is no column {wanted!r}. Choose from {listed}{more}.")
+    matches = [index for index, column in enumerate(columns) if key and column.name == wanted]
+    matches = matches or [i for i, column in enumerate(columns) if key and name_key(column.name) == key]
+    matches = matches or [i for i, column in enumerate(columns) if key and name_key(column.short_name) == key]
     if len(matches) > 1:
-        listed = " and ".join(f"column {index + 1} ({excerpt(names[index])})" for index in matches)
-        raise TableError(f"{wanted!r} is ambiguous: it matches {listed}. Rename one of them.")
-    return matches[0]
-
-
-def _index_of_position(width: int, wanted: str) -> int:
-    position = name_key(wanted).removeprefix("column")
-    if not (position.isdecimal() and 1 <= int(position) <= width):
-        raise TableError(
-            f"there is no column {wanted!r}: the file has no header. Give positions from 1 to {width} instead."
-        )
-    return int(position) - 1
+        listed = " and ".join(f"column {index + 1} ({excerpt(columns[index].name)})" for index in matches[:3])
+        raise TableError(f"{wanted!r} is ambiguous: it matches {listed}. Give its position instead.")
+    if not matches and not 1 <= (position(wanted) or 0) <= len(columns):
+        listed = ", ".join(excerpt(column.name) for column in columns[:30] if column.name)
+        choice = f"Choose from {listed}, or give" if listed else "The file has no header, so give"
+        raise TableError(f"there is no column {wanted!r}. {choice} positions from 1 to {len(columns)}.")
+    return matches[0] if matches else (position(wanted) or 0) - 1

@@ -3,14 +3,13 @@
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 
-from ._table import excerpt
+from ._table import Column, excerpt
 
-_MISSING = {"", "na", "n/a", "#n/a", "<na>", "null", "none"} | {
-    sign + word for sign in ("", "+", "-") for word in ("nan", "inf", "infinity")
-}
+_MISSING = re.compile(r"(?i)|na|#?n/a|<na>|null|none|[-+]?(nan|inf|infinity)")
 _GROUP_SEPARATORS = " \u00a0\u202f\u2009'’"
 
 
@@ -31,14 +30,13 @@ _EITHER_WAY = re.compile(r"\s*[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}\s*")
 class CellError(Exception):
     """A cell is not clearly one number. The caller knows its row and column."""
 
-    def __init__(self, index: int, cause: str, *, is_text: bool = False) -> None:
+    def __init__(self, index: int, cause: str) -> None:
         super().__init__(cause)
         self.index = index
-        self.is_text = is_text
 
 
 def is_missing(cell: str) -> bool:
-    return cell.strip().lower() in _MISSING
+    return bool(_MISSING.fullmatch(cell.strip()))
 
 
 def is_number(cell: str) -> bool:
@@ -56,6 +54,11 @@ def shows_mark(cells: Sequence[str], mark: str) -> bool:
         return False
     fits, fits_other = _NUMBER[mark].fullmatch, _NUMBER[_OTHER_MARK[mark]].fullmatch
     return any(fits(cell) and not fits_other(cell) for cell in cells)
+
+
+def table_evidence(columns: Sequence[Column]) -> Callable[[str], bool]:
+    """Whether any column of text shows a decimal mark. Lazy, because few tables need the search."""
+    return cache(lambda mark: any(shows_mark(c.cells, mark) for c in columns if isinstance(c.cells, tuple)))
 
 
 def with_decimal_point(cell: str, mark: str) -> str:
@@ -83,14 +86,10 @@ def decimal_mark(cells: Sequence[str], table_shows_mark: Callable[[str], bool]) 
         if shows_mark(cells, candidate):
             return candidate
     is_clear = not table_shows_mark(",") if mark == "." else table_shows_mark(",") and not table_shows_mark(".")
-    if not is_clear:
-        for index, cell in enumerate(cells):
-            if _EITHER_WAY.fullmatch(cell):
-                raise CellError(
-                    index,
-                    f"{excerpt(cell)} is ambiguous: {mark!r} may mark decimals or thousands. "
-                    "Save the table with decimal points and without thousands separators.",
-                )
+    for index, cell in enumerate(cells):
+        if not is_clear and _EITHER_WAY.fullmatch(cell):
+            cause = f"{excerpt(cell)} is ambiguous: {mark!r} may mark decimals or thousands"
+            raise CellError(index, f"{cause}. Save the table with decimal points and without thousands separators.")
     return mark
 
 
@@ -111,5 +110,7 @@ def parse_numbers(cells: Sequence[str], mark: str) -> np.ndarray:
         elif is_number(cell):
             raise CellError(index, f"{excerpt(cell)} lacks the decimal mark {mark!r} of other rows. Use one mark.")
         elif not is_missing(cell):
-            raise CellError(index, f"{excerpt(cell)} is not a number.", is_text=True)
+            has_numbers = any(map(is_number, cells))
+            remedy = "Correct it, or declare it with --missing" if has_numbers else "Name the columns to use"
+            raise CellError(index, f"{excerpt(cell)} is not a number. {remedy}.")
     return numbers

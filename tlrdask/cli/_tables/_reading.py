@@ -1,54 +1,79 @@
-"""Read any supported table, and deal with its missing values."""
+"""Read any supported table: choose its columns, make numbers of them, and deal with missing values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ._binary import read_npy, read_parquet
-from ._decoding import read_bytes
-from ._table import FilePath, Selection, Table, TableError, excerpt, naming_file
-from ._text import read_text
+from ._binary import read_npy, read_parquet, read_workbook
+from ._decoding import decode
+from ._missing import find_sentinels, is_declared
+from ._names import find_column
+from ._numbers import CellError, decimal_mark, parse_numbers, table_evidence
+from ._table import FilePath, Sheet, Table, TableError, excerpt, naming_file
+from ._text import read_lines
+from ._unpacking import NPY, PARQUET, ZIP, read_bytes
 
 
-def read_table(path: FilePath, columns: Sequence[str] | None = None, *, drop_missing: bool = False) -> Table:
-    """Read columns of numbers from a text, .npy or Parquet file, which may be gzipped.
+def read_table(
+    path: FilePath, columns: Sequence[str] | None = None, *, drop_missing: bool = False, missing: Sequence[str] = ()
+) -> Table:
+    """Read ``columns``, which are names or positions counted from 1, or else all columns.
 
-    Args:
-        path: The file. Its content, not its suffix, decides the format.
-        columns: Names, matched ignoring case, spaces and underscores; or positions counted from 1, for a
-            file without a header. None selects every column.
-        drop_missing: Drop and count the rows where a selected column is empty, NA, NaN or infinite.
-
-    Raises:
-        TableError: The file is unreadable, or a selected cell is ambiguous, missing or not a number.
+    The words and numbers in ``missing`` count as missing, beside empty cells, NA, NaN, infinities and NOAA's MM.
     """
+    missing = [*missing, "MM"]
     with naming_file(path):
-        if columns is not None and not columns:
-            raise TableError("no column is selected. Name at least one.")
-        content = read_bytes(Path(path))
-        if content.startswith(b"\x93NUMPY"):
-            selection = read_npy(content, columns)
-        elif content.startswith(b"PAR1\x15") or (content.startswith(b"PAR1") and content.endswith(b"PAR1")):
-            selection = read_parquet(content, columns)
-        else:
-            selection = read_text(content, columns)
-        return _without_missing(selection, drop_missing, path)
+        sheet = _read_sheet(read_bytes(Path(path)), columns or (), missing)
+        if not sheet.columns or not sheet.row_numbers:
+            raise TableError("the table is empty. Give one with at least one row of numbers.")
+        indices = [find_column(sheet.columns, name) for name in columns] if columns else range(len(sheet.columns))
+        source = [column._replace(name=column.name or f"column_{i}") for i, column in enumerate(sheet.columns, 1)]
+        names = tuple(source[index].name for index in indices)
+
+        def place(row: int, column: int) -> str:
+            return f"row {sheet.row_numbers[row]}, column {excerpt(names[column])}"
+
+        values = np.empty((len(sheet.row_numbers), len(names)))
+        table_shows_mark = table_evidence(source)
+        for column, index in enumerate(indices):
+            try:
+                values[:, column] = _numbers(source[index].cells, missing, table_shows_mark)
+            except CellError as error:
+                raise TableError(f"{place(error.index, column)}: {error}") from None
+        absent = ~np.isfinite(values) | is_declared(values, missing)
+        kept = np.asarray(~absent.any(axis=1))
+        if dropped := int(np.count_nonzero(~kept)):
+            cause = f"{place(*np.argwhere(absent)[0])}: the value is missing or infinite"
+            if dropped == len(values):
+                raise TableError(f"{cause}, and no row is complete. Fill in the values, or name other columns.")
+            if not drop_missing:
+                raise TableError(f"{cause} ({dropped:,} such row(s) in all). Fill it in, or use --drop-missing.")
+    sentinels: dict[float, str] = {}
+    for column, numbers in enumerate(values.T):
+        for sentinel in find_sentinels(numbers[kept]):
+            sentinels.setdefault(sentinel, place(int(np.argmax(kept & (numbers == sentinel))), column))
+    return Table(values[kept], names, dropped, sheet.notes, sentinels, source, kept)
 
 
-def _without_missing(selection: Selection, drop_missing: bool, path: FilePath) -> Table:
-    names = tuple(selection.source[index].name for index in selection.indices)
-    values = np.stack(selection.numbers, axis=1, dtype=np.float64)
-    finite = np.isfinite(values)
-    kept = np.asarray(finite.all(axis=1))
-    dropped = int(np.count_nonzero(~kept))
-    if dropped:
-        row, column = np.argwhere(~finite)[0]
-        cause = f"row {selection.row_numbers[row]}, column {excerpt(names[column])}: the value is missing or infinite"
-        if dropped == len(values):
-            raise TableError(f"{cause}, and no row is complete. Fill in the values, or name other columns.")
-        if not drop_missing:
-            raise TableError(f"{cause} ({dropped:,} such row(s) in all). Fill it in, or use --drop-missing.")
-        values = values[kept]
-    notes = tuple(f"{path}: {note}" for note in selection.notes)
-    return Table(values, names, dropped, notes, tuple(selection.source), kept)
+def _read_sheet(content: bytes, wanted: Sequence[str], missing: Sequence[str]) -> Sheet:
+    if content.startswith(NPY):
+        return read_npy(content)
+    if content.startswith(PARQUET + b"\x15") or (content.startswith(PARQUET) and content.endswith(PARQUET)):
+        return read_parquet(content)
+    if content.startswith(ZIP):
+        return read_workbook(content, wanted, missing)
+    text, notes = decode(content, wanted)
+    return read_lines(text, notes, wanted, missing)
+
+
+def _numbers(cells: Any, missing: Sequence[str], table_shows_mark: Callable[[str], bool]) -> np.ndarray:
+    if isinstance(cells, np.ndarray):
+        return cells
+    if not isinstance(cells, tuple):  # From Arrow.
+        if str(cells.type).startswith(("double", "float", "halffloat", "int", "uint", "bool")):
+            return cells.cast("float64", safe=False).to_numpy()
+        cells = ["" if cell is None else str(cell) for cell in cells.to_pylist()]
+    cells = ["" if cell.strip() in missing else cell for cell in cells]
+    return parse_numbers(cells, decimal_mark(cells, table_shows_mark))

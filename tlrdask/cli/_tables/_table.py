@@ -1,58 +1,44 @@
-"""The types that the readers and the writer share."""
+"""The types and limits that the readers and the writer share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 FilePath = str | PathLike[str]
+MOST_COLUMNS = 100_000
 
 
 class TableError(ValueError):
     """A table cannot be read or written. The message gives the file, the cause and the remedy."""
 
 
-@dataclass(frozen=True, eq=False)
-class SourceColumn:
-    """One column of the input, in every row: a tuple of strings, a NumPy array or an Arrow array."""
-
+class Column(NamedTuple):
     name: str
-    cells: Any = field(repr=False)
+    cells: Any  # A tuple of strings, a NumPy array or an Arrow array.
+    short_name: str = ""  # Without the description that GSLIB adds.
 
 
-@dataclass(frozen=True, eq=False)
-class Table:
-    """The selected columns of a file, as finite numbers.
+class Sheet(NamedTuple):
+    """What a format's reader found, before any column is chosen. A column's name may be empty."""
 
-    Attributes:
-        values: float64, one row for each kept row and one column for each selected column.
-        names: The selected columns' names as in the file, or ``column_1``, ``column_2``, ...
-        dropped: How many rows were dropped for a missing value.
-        notes: What the user should be told about the reading, such as a skipped title.
-        source: Every column of the input, for `write_table` to copy.
-        kept: Which of the input's rows are in `values`, as a mask.
-    """
-
-    values: np.ndarray
-    names: tuple[str, ...]
-    dropped: int
-    notes: tuple[str, ...]
-    source: tuple[SourceColumn, ...] = field(repr=False)
-    kept: np.ndarray = field(repr=False)
-
-
-@dataclass(frozen=True)
-class Selection:
-    """What a format's reader found, with missing values still in it."""
-
-    source: Sequence[SourceColumn]
-    indices: Sequence[int]
-    numbers: Sequence[np.ndarray]
+    columns: Sequence[Column]
     row_numbers: Sequence[int]
     notes: Sequence[str] = ()
+
+
+class Table(NamedTuple):
+    """The chosen columns of a file, as finite numbers."""
+
+    values: np.ndarray
+    names: tuple[str, ...]  # As in the file, or column_1, column_2, ...
+    dropped: int  # Rows with a missing value.
+    notes: Sequence[str]  # What the user should be told, such as a skipped title.
+    sentinels: Mapping[float, str]  # Values that look like marks of missing ones, and where each first stands.
+    source: Sequence[Column]  # Every column of the input, for `write_table` to copy.
+    kept: np.ndarray  # Which of the input's rows are in `values`, as a mask.
 
 
 @contextmanager
@@ -64,6 +50,13 @@ def naming_file(path: FilePath) -> Iterator[None]:
         raise TableError(f"{path}: {error}") from None
     except OSError as error:
         raise TableError(f"{path}: {error.strerror or error}. Check the path and its permissions.") from error
+    except MemoryError:
+        raise TableError(f"{path}: the table does not fit in memory. Keep only the columns that you need.") from None
+
+
+def check_width(columns: int) -> None:
+    if columns > MOST_COLUMNS:
+        raise TableError(f"it has {columns:,} columns, and the limit is {MOST_COLUMNS:,}. Give each point a row.")
 
 
 def excerpt(cell: str) -> str:
@@ -71,10 +64,8 @@ def excerpt(cell: str) -> str:
     return repr(cell if len(cell) <= 40 else cell[:40] + "...")
 
 
-def import_pyarrow() -> Any:
+def import_extra(module: str, extra: str) -> Any:
     try:
-        import pyarrow
-        import pyarrow.parquet
+        return __import__(module)  # Returns the package, as `import pyarrow.parquet` binds it.
     except ImportError:
-        raise TableError("Parquet needs the 'parquet' extra: pip install 'tlrdask[parquet]'.") from None
-    return pyarrow
+        raise TableError(f"this format needs the {extra!r} extra: pip install 'tlrdask[{extra}]'.") from None

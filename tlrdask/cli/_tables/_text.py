@@ -3,93 +3,86 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Sequence
 
-from ._decoding import decode
-from ._layout import SPACES, Layout, find_layout, is_comment, split_rows
-from ._names import generated_name, select_by_name, select_by_position
-from ._numbers import CellError, decimal_mark, is_number, parse_numbers, shows_mark
-from ._table import Selection, SourceColumn, TableError, excerpt
+from ._header import is_comment
+from ._layout import SEPARATORS, SPACES, Layout, find_layout, split_rows
+from ._names import position
+from ._numbers import is_number, is_text
+from ._table import Column, Sheet, TableError, check_width, excerpt
 
 _TOTAL_LABEL = re.compile(r"\s*(grand total|totals?|sum|summe|gesamt|average|mean):?\s*", re.IGNORECASE)
 
 
-def read_text(content: bytes, wanted: Sequence[str] | None) -> Selection:
-    text, notes = decode(content, wanted or ())
+def read_lines(
+    text: str, notes: list[str], wanted: Sequence[str], missing: Sequence[str], separators: str = SEPARATORS
+) -> Sheet:
     # Not splitlines(): it also breaks at characters that are no line ending in a text cell.
     lines = io.StringIO(text.lstrip("\ufeff").rstrip("\x1a"), newline="").readlines()
-    layout = find_layout(lines, wanted or ())
-    if layout.title:
-        notes.append(f"skipped the title, up to row {layout.title[-1].last_line}")
+    widest = max(lines, key=len, default="")
+    check_width(max(len(widest.split()), *(widest.count(separator) + 1 for separator in ",;|\t")))
+    gslib = _gslib_layout(lines)
+    layout = gslib or find_layout(lines, wanted, missing, separators)
     rows, row_numbers, comments = _read_rows(lines, layout)
+    notes = [*notes, *layout.notes]
     if comments:
         notes.append(f"skipped {len(comments)} comment row(s), the first at row {comments[0]}")
-    _refuse_total(rows, row_numbers)
-    names, columns = _used_columns(layout, list(zip(*rows, strict=True)))
-    source = [
-        SourceColumn(name or generated_name(index), cells)
-        for index, (name, cells) in enumerate(zip(names, columns, strict=True))
-    ]
-    if layout.header is None:
-        indices = select_by_position(len(source), wanted)
-        if len(rows) > 1 and len(source) > 1 and rows[0] == [str(index) for index in range(len(source))]:
-            notes.append(f"row {row_numbers[0]} is read as data; if it numbers the columns, replace it with names")
-    elif wanted is None and "" in names:
-        raise TableError(
-            f"row {layout.header.number}, column {names.index('') + 1} has no name, and may only number the rows. "
-            "Name the columns to use."
-        )
-    else:
-        indices = select_by_name([column.name for column in source], wanted)
-
-    table_shows_mark = table_evidence(columns)
-    numbers = []
-    for index in indices:
-        try:
-            numbers.append(parse_numbers(columns[index], decimal_mark(columns[index], table_shows_mark)))
-        except CellError as error:
-            remedy = ""
-            if error.is_text:
-                is_text_column = wanted is None and not any(map(is_number, columns[index]))
-                remedy = (
-                    " Name the columns to use, or correct it." if is_text_column else " Correct it or delete the row."
-                )
-            place = f"row {row_numbers[error.index]}, column {excerpt(source[index].name)}"
-            raise TableError(f"{place}: {error}{remedy}") from None
-    return Selection(source, indices, numbers, row_numbers, notes)
+    for index, cell in enumerate(rows[-1]):
+        if _TOTAL_LABEL.fullmatch(cell) and len(rows) > 1 and all(row[index] != cell for row in rows[:-1]):
+            cause = f"row {row_numbers[-1]}, column {index + 1}: {excerpt(cell)} looks like a summary, not data"
+            raise TableError(f"{cause}. Delete the row, or change its label.")
+    names = [*layout.names, *[""] * (layout.width - len(layout.names))]
+    # GSLIB follows a name with its unit or description.
+    short_names = [re.split(r"[\s,:;(\[]", name)[0] if gslib else "" for name in names]
+    columns = list(map(Column, names, zip(*rows, strict=True), short_names))
+    # Spreadsheets save empty columns around a table. A gap in the middle still has a position.
+    used = [index for index, column in enumerate(columns) if column.name or any(map(str.strip, column.cells))]
+    by_name = layout.names and not any(map(position, wanted))
+    columns = [columns[index] for index in used] if by_name else columns[used[0] : used[-1] + 1]
+    if layout.names and not wanted and (unnamed := [index for index in used if not names[index]]):
+        raise TableError(f"column {unnamed[0] + 1} has no name, and may only number the rows. Name the columns to use.")
+    if not layout.names and len(rows) > 1 < len(columns) and rows[0] == list(map(str, range(len(columns)))):
+        notes.append(f"row {row_numbers[0]} is read as data; if it numbers the columns, replace it with names")
+    return Sheet(columns, row_numbers, notes)
 
 
-def table_evidence(columns: Sequence[Sequence[str]]) -> Callable[[str], bool]:
-    """Whether any column shows a decimal mark. Lazy, because few tables need the search."""
-    return cache(lambda mark: any(shows_mark(cells, mark) for cells in columns))
+def _gslib_layout(lines: Sequence[str]) -> Layout | None:
+    """A title, the number of columns and perhaps a grid's sizes, a line for each name, and then numbers."""
+    count = re.match(r"\s*([1-9][0-9]{0,4})(?:[ \t].*|[,;]*)\s*$", lines[1]) if len(lines) > 3 else None
+    width = int(count[1]) if count else 0
+    names = [re.split(r"\s{2,}|\t", line.strip())[0].strip('",;') for line in lines[2 : 2 + width]]
+    first = next((line for line in lines[2 + width : 300 + width] if line.strip()), "")
+    if not any(map(is_text, names)) or not all(name and not is_number(name.split()[0]) for name in names):
+        return None
+    for separator in (SPACES, ",", ";"):
+        cells = first.split(separator.strip() or None)
+        if len(cells) == width and 2 * sum(map(is_text, cells)) < width and not is_comment(names):
+            return Layout(separator, names, width, frozenset(range(width)), 2 + width, ["read as GSLIB"])
+    return None
 
 
 def _read_rows(lines: Sequence[str], layout: Layout) -> tuple[list[list[str]], list[int], list[int]]:
     """The rows, all of the layout's width, their line numbers, and the line numbers of comments."""
-    offset = layout.lines_before_data
-    body = lines[offset:]
+    body = lines[layout.lines_before_data :]
     if layout.separator != SPACES:
         # Strict reading stops an open quote from swallowing rows, but it also refuses spaces after a quote.
         padding = re.compile(rf'" +(?={re.escape(layout.separator)}|\r|$)')
         body = [padding.sub('"', line) if '" ' in line else line for line in body]
     reader = split_rows(body, layout.separator, strict=True)
     rows, row_numbers, comments = [], [], []
-    width, row_number = layout.width, offset + 1
+    width, row_number = layout.width, layout.lines_before_data + 1
     try:
         for cells in reader:
             # In a single column, "" is how a missing value differs from a blank line.
             if "".join(cells).strip() or (width == 1 and lines[row_number - 1].startswith('""')):
-                if cells[0].startswith("#") and _is_whole_line_comment(cells, layout):
+                if is_comment(cells) and _is_whole_line_comment(cells, layout):
                     comments.append(row_number)
                 else:
                     rows.append(cells if len(cells) == width else _fit_row(cells, row_number, layout))
                     row_numbers.append(row_number)
-            row_number = offset + reader.line_num + 1
+            row_number = layout.lines_before_data + reader.line_num + 1
     except csv.Error as error:
-        raise TableError(
-            f"row {row_number} has an unmatched quote or an overlong cell ({error}). Correct the quotes in that row."
-        ) from None
+        raise TableError(f"row {row_number} has an unmatched quote or too long a cell ({error}). Correct it.") from None
     if not rows:
         raise TableError("found no rows of numbers. Give a table with at least one.")
     return rows, row_numbers, comments
@@ -97,11 +90,8 @@ def _read_rows(lines: Sequence[str], layout: Layout) -> tuple[list[list[str]], l
 
 def _is_whole_line_comment(cells: Sequence[str], layout: Layout) -> bool:
     # A label such as #12 and a spreadsheet error such as #DIV/0! are cells.
-    if not is_comment(cells) or re.fullmatch(r"#[A-Z/0]+[!?]|#{3,}", cells[0]):
-        return False
-    if layout.separator == SPACES and cells[0] == "#":
-        return True
-    return not any(map(is_number, cells))
+    is_error = re.fullmatch(r"#[A-Z/0]+[!?]|#{3,}", cells[0])
+    return not is_error and ((layout.separator == SPACES and len(cells[0]) == 1) or not any(map(is_number, cells)))
 
 
 def _fit_row(cells: list[str], row_number: int, layout: Layout) -> list[str]:
@@ -109,28 +99,9 @@ def _fit_row(cells: list[str], row_number: int, layout: Layout) -> list[str]:
     width = layout.width
     if len(cells) > width and not "".join(cells[width:]).strip():
         return cells[:width]
-    if layout.separator != SPACES and max(layout.numeric_columns, default=0) < len(cells) < width:
+    if layout.separator != SPACES and max(layout.numeric, default=0) < len(cells) < width:
         return cells + [""] * (width - len(cells))
     raise TableError(
         f"row {row_number} has {len(cells)} cell(s) where the table has {width} columns: "
         f"{excerpt(layout.separator.join(cells))}. Give it one cell for each column, or delete it."
     )
-
-
-def _refuse_total(rows: Sequence[Sequence[str]], row_numbers: Sequence[int]) -> None:
-    for index, cell in enumerate(rows[-1]):
-        if _TOTAL_LABEL.fullmatch(cell) and len(rows) > 1 and all(row[index] != cell for row in rows[:-1]):
-            raise TableError(
-                f"row {row_numbers[-1]}, column {index + 1}: {excerpt(cell)} looks like a summary, not data. "
-                "Delete the row, or change its label."
-            )
-
-
-def _used_columns(layout: Layout, columns: list[tuple[str, ...]]) -> tuple[list[str], list[tuple[str, ...]]]:
-    """The names and cells, without the empty columns that spreadsheets save around a table."""
-    names = list(layout.header.cells) if layout.header else []
-    names += [""] * (len(columns) - len(names))
-    used = [index for index, cells in enumerate(columns) if names[index] or any(map(str.strip, cells))]
-    if layout.header is None:
-        used = list(range(used[0], used[-1] + 1))  # A gap in the middle still has a position.
-    return [names[index] for index in used], [columns[index] for index in used]

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ._copying import copied_columns, typed_cells, without_formulas
-from ._table import FilePath, Table, TableError, import_pyarrow, naming_file
+from ._table import FilePath, Table, TableError, import_extra, naming_file
 
 _SUFFIXES = (".csv", ".csv.gz", ".tsv", ".tsv.gz", ".npy", ".parquet")
 
@@ -25,7 +25,7 @@ def check_writable(path: FilePath) -> None:
         if target.is_dir():
             raise TableError("this is a folder. Give the name of a file, such as result.csv.")
         if _suffix(target) == ".parquet":
-            import_pyarrow()
+            import_extra("pyarrow.parquet", "parquet")
         folder = target.resolve().parent
         if not folder.is_dir():
             raise TableError(f"the folder {folder} does not exist. Create it, or choose another path.")
@@ -40,18 +40,18 @@ def write_table(path: FilePath, columns: Mapping[str, np.ndarray], *, beside: Ta
     """
     check_writable(path)
     with naming_file(path):
-        results = {name: np.asarray(cells) for name, cells in columns.items()}
-        _check_shapes(results, beside)
+        arrays = list(columns.values())
+        if {cells.shape for cells in arrays} != {(len(beside.values if beside else arrays[0]),)}:
+            raise TableError("the results differ in shape. Give one value for each row, in one dimension.")
         suffix = _suffix(Path(path))
-        copies = copied_columns(beside, results) if beside and suffix != ".npy" else {}
+        copies = copied_columns(beside, columns) if beside and suffix != ".npy" else {}
         with _replacing(Path(path)) as file:
             if suffix == ".npy":
-                arrays = list(results.values())
                 np.save(file, arrays[0] if len(arrays) == 1 else np.column_stack(arrays), allow_pickle=False)
             elif suffix == ".parquet":
-                _write_parquet(file, copies | results)
+                _write_parquet(file, {**copies, **columns})
             else:
-                content = _separated_text(copies | results, "\t" if suffix.startswith(".tsv") else ",")
+                content = _separated_text({**copies, **columns}, "\t" if suffix.startswith(".tsv") else ",")
                 file.write(gzip.compress(content, compresslevel=6, mtime=0) if suffix.endswith(".gz") else content)
 
 
@@ -60,15 +60,6 @@ def _suffix(path: Path) -> str:
         if path.name.lower().endswith(suffix):
             return suffix
     raise TableError(f"the suffix names no known format. End the name with one of {', '.join(_SUFFIXES)}.")
-
-
-def _check_shapes(results: Mapping[str, np.ndarray], beside: Table | None) -> None:
-    if not results:
-        raise TableError("there is nothing to write. Give at least one column.")
-    rows = len(beside.values) if beside else next(iter(results.values())).size
-    for name, cells in results.items():
-        if cells.shape != (rows,):
-            raise TableError(f"column {name!r} has shape {cells.shape}. Give one value for each row, in one dimension.")
 
 
 @contextmanager
@@ -89,7 +80,7 @@ def _replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def _write_parquet(file: BinaryIO, columns: Mapping[str, Any]) -> None:
-    pyarrow = import_pyarrow()
+    pyarrow = import_extra("pyarrow.parquet", "parquet")
     typed = {}
     for name, cells in columns.items():
         if isinstance(cells, np.ndarray):
