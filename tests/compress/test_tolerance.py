@@ -3,6 +3,7 @@
 import zipfile
 from pathlib import Path
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -71,6 +72,25 @@ def test_close_points_without_a_nugget_are_resolved(constructor):
     points[-1] = points[0] + 2e-6
     logdet, solution = errors(*build(constructor, tlr.kernels.Matern(1.5, 0.2), matern, 0.0, points))
     assert logdet < 0.01 and solution < 0.01
+
+
+def test_a_dask_array_that_is_hard_where_it_was_not_sampled_is_warned_of():
+    points = np.linspace(0, 100, N)[:, None]
+    points[150] = points[149] + 1e-5
+    dense = matern(points, points)
+    with pytest.warns(tlr.AccuracyWarning, match="harder to resolve.*Give tol="):
+        tlr.from_array(da.from_array(dense, chunks=TILE), tile_size=TILE).compute()
+
+
+@pytest.mark.parametrize("made", ["product", "rechunked", "persisted", "shuffled"])
+def test_any_graph_of_chunks_will_do(made, scheduler):
+    factors = da.from_array(POINTS[:120], chunks=(20, 1))
+    array = factors @ factors.T + da.eye(120, chunks=20)
+    if made != "product":
+        method = "p2p" if made == "shuffled" and scheduler == "cluster" else "tasks"
+        array = array.persist() if made == "persisted" else array.rechunk((7, 120)).rechunk(20, method=method)
+    A, dense = dask.compute(tlr.from_array(array, tile_size=20), array)
+    np.testing.assert_allclose(A @ np.eye(120), dense, atol=1e-7)
 
 
 def test_rows_of_very_different_scale_are_resolved():

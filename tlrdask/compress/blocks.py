@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,18 @@ class Block(Payload):
     tiles: dict[tuple[int, int], Tile]
     diagonals: dict[int, tuple[Array, float]]
     work: Work
+    sample: Sample | None
+    """Of a block on the diagonal, with the default tolerance."""
+
+
+class Survey(NamedTuple):
+    """What `settle` needs of a `Block`."""
+
+    corner: tuple[int, int]
+    largest: float
+    right: np.ndarray
+    left: np.ndarray
+    sample: Sample | None
 
 
 def sample_block(spec: CompressSpec, values: Array, size: int) -> Sample:
@@ -54,7 +67,9 @@ def compress_block(spec: CompressSpec, values: Array, corner: tuple[int, int], s
             for start, size in zip(corner, shape, strict=True)
         )
         right, left = values @ right, left @ values
+        sample = None
         if spec.demand is not None:
+            sample = sample_block(spec, values, shape[0]) if corner[0] == corner[1] else None
             spec = replace(spec, tol=min(spec.demand.tol, loosest_tol(largest)))
         spec = spec.scaled(largest)
         values *= 1 / spec.unit
@@ -69,22 +84,20 @@ def compress_block(spec: CompressSpec, values: Array, corner: tuple[int, int], s
                 compressed = compress_tiles(spec, list(below.values()), 0.0, (k, corner[0]))
                 tiles |= {at: (u.copy(), v.copy()) for at, (u, v) in zip(below, compressed, strict=True)}
         work.count("entries", values.size)
-    return Block(corner, spec, largest, right, left, tiles, diagonals, work)
+    return Block(corner, spec, largest, right, left, tiles, diagonals, work, sample)
 
 
-def survey(block: Block) -> tuple[tuple[int, int], float, np.ndarray, np.ndarray]:
+def survey(block: Block) -> Survey:
     to_host = block.spec.backend.to_host
-    return block.corner, block.largest, to_host(block.right), to_host(block.left)
+    return Survey(block.corner, block.largest, to_host(block.right), to_host(block.left), block.sample)
 
 
-def settle(
-    spec: CompressSpec, dtype: np.dtype, surveys: Sequence[tuple[tuple[int, int], float, np.ndarray, np.ndarray]]
-) -> CompressSpec:
+def settle(spec: CompressSpec, dtype: np.dtype, surveys: Sequence[Survey]) -> CompressSpec:
     """The final tolerance, once every block has been seen and found to mirror its counterpart."""
-    largest = max(found[1] for found in surveys)
+    largest = max(found.largest for found in surveys)
     spec = spec.scaled(largest)
-    left = {corner: vector for corner, _, _, vector in surveys}
-    asymmetry = max(float(np.abs(right - left[corner[::-1]]).max()) for corner, _, right, _ in surveys)
+    left = {found.corner: found.left for found in surveys}
+    asymmetry = max(float(np.abs(found.right - left[found.corner[::-1]]).max()) for found in surveys)
     check_symmetric(asymmetry, largest, spec.allowed_asymmetry, spec.layout, rounding_of(dtype))
     return spec
 

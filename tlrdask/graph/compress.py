@@ -2,21 +2,31 @@
 
 from __future__ import annotations
 
+import collections
 import math
+from typing import Any
 
 import dask.array as da
-from dask.task_spec import TaskRef
+import numpy as np
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Alias, Task, TaskRef
+from dask.typing import Key
 
 from tlrdask.cluster import link
 from tlrdask.compress import blocks
 from tlrdask.compress.column import CompressSpec, compress_column
 from tlrdask.compress.sources import Source
+from tlrdask.compress.tolerance import demand_of
+from tlrdask.errors import AccuracyWarning
 from tlrdask.graph.layer import Layer, LazyPanels, collect, cyclic_groups, group_owner, meter
 from tlrdask.tiles.panel import MatrixPanel
 
 _BLOCK_ROWS = 2048
 # The diagonal blocks that settle the default tolerance wait in memory until it is known.
-_SAMPLED_ENTRIES = 2**25
+_SAMPLED_BLOCKS = 4
+_MUCH_LOOSER = 10.0
+_INLINED_DEPTH = 16
 
 
 def _start(source: Source, spec: CompressSpec) -> CompressSpec:
@@ -48,6 +58,41 @@ def from_source(job: str, source: Source, spec: CompressSpec, groups: int) -> La
     return collect(layer, f"tlr-matrix-{job}", spec.layout, panels, cyclic_groups(tiles, groups))
 
 
+def _inlined_chunks(job: str, array: da.Array, but: set[Key]) -> tuple[dict[Key, Task], HighLevelGraph]:
+    """Each chunk as one nested task, with the tasks that serve it alone, and the graph that those still need.
+
+    Left to themselves, chunks would be made and pile up while their compression waits for the tolerance.
+    """
+    keys = list(flatten(array.__dask_keys__()))
+    graph = dict(array.__dask_optimize__(array.dask, keys))
+    is_plain = all(type(node) is Task or not isinstance(node, Task | tuple) for node in graph.values())
+    if not is_plain or any(layer.annotations for layer in array.dask.layers.values()):
+        return {}, array.dask  # Such tasks are placed by their keys.
+    tasks = {key: node for key, node in graph.items() if isinstance(node, Task | Alias)}
+    uses = collections.Counter([*keys, *(key for node in tasks.values() for key in node.dependencies)])
+
+    def nested(node: Any, depth: int) -> Any:
+        own = [key for key in node.dependencies if uses[key] == 1 and key in tasks]
+        return node.substitute({key: nested(tasks[key], depth - 1) for key in own}) if own and depth else node
+
+    made = {key: nested(tasks[key], _INLINED_DEPTH) for key in keys if key in tasks and key not in but}
+    inlined = {key: task for key, task in made.items() if isinstance(task, Task)}
+    return inlined, HighLevelGraph.from_collections(f"tlr-chunks-{job}", graph)
+
+
+def _settle(spec: CompressSpec, dtype: np.dtype, surveys: list[blocks.Survey]) -> CompressSpec:
+    settled = blocks.settle(spec, dtype, surveys)
+    samples = [survey.sample for survey in surveys if survey.sample is not None]
+    if samples and _MUCH_LOOSER * (wanted := demand_of(samples, spec.layout.tile_size).tol) < settled.tolerance:
+        link.warn(
+            AccuracyWarning(
+                f"the default tol of {settled.tolerance:.3g} follows a few chunks of the array, and others are harder "
+                f"to resolve, so results may be inaccurate. Give tol={wanted:.1e}."
+            )
+        )
+    return settled
+
+
 def from_dask_array(job: str, array: da.Array, spec: CompressSpec, groups: int) -> LazyPanels:
     """Each block is compressed where it appears and then dropped, so the array need not fit in memory."""
     layer, layout = Layer(job), spec.layout
@@ -55,18 +100,22 @@ def from_dask_array(job: str, array: da.Array, spec: CompressSpec, groups: int) 
     array = array.rechunk(per_block * layout.tile_size)
     count, sizes = array.numblocks[0], array.chunks[0]
     informed: CompressSpec | TaskRef = spec
+    inlined: dict[Key, Task] = {}
+    below = array.dask
     if spec.tol is None:
+        sampled = range(0, count, math.ceil(count / _SAMPLED_BLOCKS))
         samples = [
             layer.add((f"tlr-examine-{job}", i), blocks.sample_block, spec, TaskRef((array.name, i, i)), sizes[i])
-            for i in range(0, count, math.ceil(count * sizes[0] ** 2 / _SAMPLED_ENTRIES))
+            for i in sampled
         ]
         informed = layer.add(f"tlr-demand-{job}", spec.with_samples, samples)
+        inlined, below = _inlined_chunks(job, array, but={(array.name, i, i) for i in sampled})
     compressed = {
         (i, j): layer.add(
             (f"tlr-block-{job}", i, j),
             blocks.compress_block,
             informed,
-            TaskRef((array.name, i, j)),
+            inlined.get((array.name, i, j)) or TaskRef((array.name, i, j)),
             (i * per_block, j * per_block),
             (sizes[i], sizes[j]),
         )
@@ -74,9 +123,9 @@ def from_dask_array(job: str, array: da.Array, spec: CompressSpec, groups: int) 
         for j in range(count)
     }
     surveys = [layer.add((f"tlr-survey-{job}", *at), blocks.survey, block) for at, block in compressed.items()]
-    scaled = layer.add(f"tlr-settle-{job}", blocks.settle, informed, array.dtype, surveys)
+    scaled = layer.add(f"tlr-settle-{job}", _settle, informed, array.dtype, surveys)
     panels = []
     for k in range(layout.tiles):
         crossed = [compressed[i, k // per_block] for i in range(k // per_block, count)]
         panels.append(layer.place("compress", (k, group_owner(k % groups)), _gather, job, scaled, k, crossed))
-    return collect(layer, f"tlr-matrix-{job}", layout, panels, cyclic_groups(layout.tiles, groups), [array.dask])
+    return collect(layer, f"tlr-matrix-{job}", layout, panels, cyclic_groups(layout.tiles, groups), [below])
