@@ -34,3 +34,9 @@ class Dense:
         right = np.vstack([self.kernel(self.X, new), self.basis(new).T])
         weights = np.linalg.solve(system, right)
         return weights[: len(self.y)].T @ self.y, self.kernel(new, new) - weights.T @ right
+
+
+def waves(n, noise=0.1):
+    generator = np.random.default_rng(0)
+    X = generator.random((n, 2))
+    return X, np.sin(9 * X[:, 0]) + np.cos(5 * X[:, 1]) + noise * generator.standard_normal(n)

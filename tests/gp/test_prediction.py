@@ -14,7 +14,7 @@ from sklearn.model_selection import GridSearchCV
 from tests.gp.dense import KERNEL, Dense, field
 from tests.standin.places import place, running_on
 from tlrdask import CholeskyFactor, NotPositiveDefiniteError
-from tlrdask.gp import GaussianProcess, NotFittedError, _blocks
+from tlrdask.gp import GaussianProcess, NotFittedError, _blocks, _draws
 from tlrdask.kernels import Exponential, Gaussian, Matern
 
 X, Y = field(500)
@@ -23,6 +23,12 @@ NEW = np.random.default_rng(1).uniform(-0.2, 1.2, (40, 2))
 
 def fixed(kernel=KERNEL, nugget=0.05, trend=None, **options):
     return GaussianProcess(kernel, nugget, trend, optimize=False, **options)
+
+
+@pytest.fixture(params=["few points", "many points"])
+def either_sampler(request, monkeypatch):
+    if request.param == "many points":
+        monkeypatch.setattr(_draws, "_FEW", 0)
 
 
 def assert_matches_dense(process, X=X, y=Y, new=NEW):
@@ -62,6 +68,8 @@ def test_blocks_stream_and_the_factor_is_never_gathered(scheduler, monkeypatch):
     assert_matches_dense(process)
     mean, std = process.predict(NEW, return_std=True)
     assert (np.abs(process.sample_y(NEW, 3).T - mean) < 5 * std).all()
+    monkeypatch.setattr(_draws, "_FEW", 0)
+    assert (np.abs(process.sample_y(NEW, 3).T - mean) < 5 * std).all()
 
 
 @pytest.mark.cluster
@@ -82,7 +90,7 @@ def test_variances_are_never_negative_and_include_the_nugget_on_request():
 
 
 @pytest.mark.parametrize("include_nugget", [False, True])
-def test_samples_have_the_conditional_distribution(include_nugget):
+def test_samples_have_the_conditional_distribution(include_nugget, either_sampler):
     new, size = np.vstack([NEW[:8], NEW[:8] + 0.03, X[:2], NEW[:1]]), 4000
     process = fixed(trend="linear").fit(X[:300], Y[:300])
     mean, covariance = Dense(KERNEL, 0.05, "linear", X[:300], Y[:300]).mean_and_covariance(new)
@@ -93,7 +101,7 @@ def test_samples_have_the_conditional_distribution(include_nugget):
     assert (draws[0] == draws[-1]).all() != include_nugget
 
 
-def test_samples_follow_their_seed_and_pass_through_exact_observations():
+def test_samples_follow_their_seed_and_pass_through_exact_observations(either_sampler):
     process = fixed(Exponential(0.3), 0.0).fit(X, Y)
     new = np.vstack([X[:20], NEW])
     first, again, other = (process.sample_y(new, 2, seed) for seed in (5, 5, np.random.RandomState(5)))
@@ -187,7 +195,7 @@ def test_bad_input_to_predict():
 
 
 @pytest.mark.parametrize("name", [place("standin-threads"), place("gpu-threads")])
-def test_a_gpu_gives_the_same_results(request, name):
+def test_a_gpu_gives_the_same_results(request, name, either_sampler):
     expected = fixed(trend="linear").fit(X, Y).sample_y(NEW, 2)
     with running_on(request, name) as device:
         process = fixed(trend="linear", device=device).fit(X, Y)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask
@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 from tlrdask.backends import Array, Device, get_backend
 from tlrdask.backends.process import serial_blas
 from tlrdask.collection.sizing import Resources
+from tlrdask.compress.white_noise import white_variance
 from tlrdask.factor import CholeskyFactor
 from tlrdask.gp._observations import Covariance
 from tlrdask.kernels import Kernel
@@ -54,7 +55,17 @@ class CrossCovariance:
         if isinstance(self.kernel, Kernel):
             return np.full(len(new), self.kernel(new[:1], new[:1])[0, 0])
         # In a task, since only the workers may have a GPU.
-        return dask.delayed(_diagonal)(_on_workers(self), new).compute()
+        return dask.delayed(_diagonal)(_on_workers(self), new).compute() + white_variance(self.kernel, new, self.device)
+
+    def columns(self, few: np.ndarray) -> np.ndarray:
+        """kernel(points, few), on the host."""
+        return dask.delayed(_columns)(_on_workers(self), few).compute()
+
+    def among(self, points: np.ndarray, first: int) -> np.ndarray:
+        """The first columns of the covariance of these points, on the host."""
+        block = replace(self, points=points).columns(points[:first])
+        block[np.diag_indices(first)] += white_variance(self.kernel, points[:first], self.device)
+        return block
 
     def between(self, x: np.ndarray, y: np.ndarray) -> Array:
         backend = get_backend(self.device)
@@ -71,14 +82,27 @@ def _on_workers(value: Any) -> Any:
     return dask.delayed(value, traverse=False).persist()
 
 
+def spans(count: int, rows: int, label: str, progress: bool | None) -> Iterator[slice]:
+    """Blocks of columns, which have that many rows, that are small enough to hold."""
+    width = min(max(_BLOCK // rows, 1), _WIDEST_BLOCK)
+    with _bar(count, label, progress) as bar:
+        for start in range(0, count, width):
+            yield slice(start, min(start + width, count))
+            bar.update(min(width, count - start))
+
+
+def _bar(count: int, label: str, progress: bool | None) -> tqdm:
+    hidden = None if progress is None else not progress
+    return tqdm(total=count, desc=label, unit=" points", disable=hidden, delay=0 if progress else 1)
+
+
 def _stream(
     compute: Callable[[list[np.ndarray]], np.ndarray], new: np.ndarray, width: int, label: str, progress: bool | None
 ) -> np.ndarray:
     """A few blocks for each thread at a time, which bounds the memory whatever order Dask runs them in."""
     width = min(max(width, 1), _WIDEST_BLOCK)
     batch, results = width * _BLOCKS_PER_THREAD * Resources.find().threads, []
-    hidden = None if progress is None else not progress
-    with tqdm(total=len(new), desc=label, unit=" points", disable=hidden, delay=0 if progress else 1) as bar:
+    with _bar(len(new), label, progress) as bar:
         for points in np.split(new, range(batch, len(new), batch)):
             results.append(compute(np.split(points, range(width, len(points), width))))
             bar.update(len(points))

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from tqdm.auto import tqdm
 
-from tlrdask.errors import AccuracyWarning, CompressionWarning, NotPositiveDefiniteError
+from tlrdask.errors import AccuracyWarning, NotPositiveDefiniteError
 from tlrdask.gp._likelihood import Likelihood, Solver, exact_likelihood
 from tlrdask.gp._observations import Covariance, Nugget, Observations
 from tlrdask.gp._parameters import Parameters, matern_terms
@@ -19,6 +19,7 @@ from tlrdask.gp._sketch import Sketch
 
 _THIN_CLUSTERS, _FULL_CLUSTERS = 24, 1024
 _STEPS_BACK = 12
+_MARGIN = 0.15
 
 
 @dataclass(frozen=True)
@@ -97,14 +98,21 @@ def estimate(
 
         exact = _Objective(likelihood, "Log-likelihood", bar, budget)
         try:
-            _, converged = search.refine(exact, guide, _step_back(exact, space, vector))
-            trouble = "it is too noisy there, or the factorization breaks down. Use a smaller tol, or a nugget"
+            vector, converged = search.refine(exact, guide, _step_back(exact, space, vector))
+            if not np.all(nugget) and not math.isfinite(exact(space.safer(vector, -_MARGIN))):
+                converged = False
+                # Rounding decides there whether the covariance factors, and the final one is rounded differently.
+                inside = space.safer(vector, _MARGIN)
+                exact.best = inside if math.isfinite(exact(inside)) else exact.best
+            trouble = "it is too noisy there, or the factorization breaks down. " + _remedy(nugget, solver)
         except _BudgetSpent:
-            converged, trouble = False, f"all {budget} evaluations are spent. Allow more evaluations"
+            converged, trouble = False, f"all {budget} evaluations are spent. Raise max_evaluations."
     if exact.best is None:
         raise _never_definite()
+    if (sides := search.pressure(guide, exact.best)).any():
+        converged, trouble = False, space.held_back(sides, _advice_on_trend(data))
     if not converged:
-        warnings.warn(f"the fit stopped short of the likelihood's maximum: {trouble}.", AccuracyWarning, stacklevel=3)
+        warnings.warn(f"the fit stopped short of the likelihood's maximum: {trouble}", AccuracyWarning, stacklevel=3)
     return Estimate(*space.covariance(exact.best, exact.scale(exact.best)), len(exact.seen), converged)
 
 
@@ -130,7 +138,6 @@ def _unrepaired_likelihood(data: Observations, solver: Solver, kernel: Covarianc
     with warnings.catch_warnings():
         # Trial parameters are not the user's concern; the final factorization warns as usual.
         warnings.simplefilter("ignore", AccuracyWarning)
-        warnings.simplefilter("ignore", CompressionWarning)
         factor = solver.factor(kernel, data.points, nugget)
         if factor.report.repairs:
             raise NotPositiveDefiniteError
@@ -143,6 +150,21 @@ def _step_back(objective: _Objective, space: Parameters, vector: np.ndarray) -> 
             return vector
         vector = space.safer(vector)
     raise _never_definite()
+
+
+def _remedy(nugget: Nugget, solver: Solver) -> str:
+    if not np.all(nugget):
+        return "Give a positive nugget" + (", or a smaller tol." if solver.tol else ".")
+    return (
+        "Give a smaller tol." if solver.tol else "Use a rougher kernel, or fix a larger nugget and pass optimize=False."
+    )
+
+
+def _advice_on_trend(data: Observations) -> str:
+    """A large mean that the trend leaves out drives the variance up, and other parameters to their bounds."""
+    if data.trend is None and abs(data.values.mean()) > 10 * data.values.std():
+        return f"The values lie around {data.values.mean():.6g}, and the trend is zero. Use trend='constant'."
+    return ""
 
 
 def _never_definite() -> NotPositiveDefiniteError:

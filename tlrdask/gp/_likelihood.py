@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from tlrdask.backends import Device
+from tlrdask.collection.sizing import choose_tile_size
 from tlrdask.construct import from_kernel
+from tlrdask.errors import AccuracyWarning, CompressionWarning
 from tlrdask.factor import CholeskyFactor
 from tlrdask.factorize import cholesky
 from tlrdask.gp._observations import Covariance, Nugget, Observations
@@ -48,10 +51,27 @@ class Solver:
     tol: float | None
     device: Device
 
-    def factor(self, kernel: Covariance, points: np.ndarray, nugget: Nugget, *, shift: bool = False) -> CholeskyFactor:
+    def factor(self, kernel: Covariance, points: np.ndarray, nugget: Nugget) -> CholeskyFactor:
         """The factor, left on the workers. Its ordering depends on the points alone, and its seed is fixed."""
-        matrix = from_kernel(kernel, points, nugget, tol=self.tol, device=self.device)
-        return cholesky(matrix, shift="auto" if shift else 0.0).persist()
+        return _finished(cholesky(from_kernel(kernel, points, nugget, tol=self.tol, device=self.device)))
+
+    def semidefinite_factor(self, kernel: Covariance, points: np.ndarray, nugget: Nugget, tol: float) -> CholeskyFactor:
+        """With a shift. ``tol`` stands in for the default."""
+        matrix = from_kernel(kernel, points, nugget, tol=self.tol or tol or None, device=self.device)
+        return _finished(cholesky(matrix, shift="auto"))
+
+    def tile_size(self, points: np.ndarray) -> int:
+        return min(len(points), choose_tile_size(len(points), points.shape[1], self.device))
+
+
+def _finished(factor: CholeskyFactor) -> CholeskyFactor:
+    """Its warnings advise arguments that a `GaussianProcess` lacks, so callers read the report and word their own."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CompressionWarning)
+        warnings.filterwarnings("ignore", ".*(shift=|backward_error)", AccuracyWarning)
+        factor = factor.persist()
+        factor.logdet().compute()  # On a cluster, a breakdown shows only now.
+    return factor
 
 
 def exact_likelihood(factor: CholeskyFactor, data: Observations) -> Likelihood:

@@ -79,13 +79,13 @@ class Observations:
             raise ValueError(f"coordinate_names must be {axes} strings, one for each coordinate, not {names!r}")
         return tuple(names)
 
-    def checked_nugget(self, nugget: Any) -> Nugget:
+    def checked_nugget(self, nugget: Any, white: Nugget = 0.0) -> Nugget:
         variances, n = checks.finite_on_host("nugget", nugget), len(self.points)
         if variances.shape not in ((), (n,)):
             raise ValueError(f"nugget must be a number, or one for each of the {n} observations, not {variances.shape}")
         if (variances < 0).any():
             raise ValueError(f"nugget is a variance and cannot be negative, but it has the value {variances.min():g}")
-        self._refuse_repeats(np.flatnonzero(np.broadcast_to(variances == 0, n)))
+        self._refuse_repeats(np.flatnonzero(np.broadcast_to(variances + white == 0, n)))
         return variances if variances.ndim else float(variances)
 
     def _refuse_repeats(self, exact: np.ndarray) -> None:

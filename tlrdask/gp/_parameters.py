@@ -14,8 +14,15 @@ from tlrdask.kernels import Kernel, Matern, Sum
 
 _LENGTH_RANGE = (1e-7, 1e3)
 _VARIANCE_RANGE = (1e-8, 1e8)
-# Ten times the default tolerance, below which compression hides a nugget.
-_NUGGET_RANGE = (1e-7, 1e5)
+# Rounding in a tile would hide a smaller nugget.
+_NUGGET_RANGE = (1e-11, 1e5)
+_SIMPLER = "Leave out a term of the kernel, or use a richer trend."
+_REMEDIES = {
+    ("the nugget", -1): "The values have next to no noise, and float64 resolves no less. The model will do to "
+    "interpolate; a rougher kernel may have a maximum.",
+    ("a length scale", -1): "Close observations differ as noise does. Give a positive nugget.",
+    ("a length scale", 1): "The values hardly vary at that scale. Use a richer trend, or leave out a coordinate.",
+}
 
 
 def matern_terms(kernel: Covariance) -> tuple[Matern, ...] | None:
@@ -36,7 +43,8 @@ class Parameters:
     """
 
     def __init__(self, terms: tuple[Matern, ...], nugget: Nugget, points: np.ndarray) -> None:
-        self._terms, self._axes, level = terms, points.shape[1], float(np.mean(nugget))
+        self._terms, self._axes, positive = terms, points.shape[1], np.extract(np.greater(nugget, 0), nugget)
+        level = float(np.median(positive)) if len(positive) else 0.0
         self._has_nugget, self._nugget_shape = level > 0, nugget / (level or 1.0)
         lengths = [np.atleast_1d(term.length_scale) for term in terms]
         ends = list(itertools.accumulate(map(len, lengths), initial=0))
@@ -50,8 +58,10 @@ class Parameters:
         ranges = [*np.outer(self._extents, _LENGTH_RANGE), *[_VARIANCE_RANGE] * (len(terms) - 1)]
         given = [*np.concatenate(lengths), *(term.variance / terms[0].variance for term in terms[1:])]
         if self._has_nugget:
-            ranges.append(_NUGGET_RANGE)
+            # The median of several nuggets may be one of many huge or tiny ones.
             given.append(level / sum(term.variance for term in terms))
+            least = min(_NUGGET_RANGE[0], given[-1] / 1e3) if np.ptp(positive) else _NUGGET_RANGE[0]
+            ranges.append((least, _NUGGET_RANGE[1] * level / positive.min()))
         self.lower, self.upper = np.log(ranges).T
         self.given = np.clip(np.log(given), self.lower, self.upper)
 
@@ -80,11 +90,20 @@ class Parameters:
                 vector[span] = np.log(self._extents[span] * fraction / 6.0**rank)
             yield np.clip(vector, self.lower, self.upper)
 
-    def safer(self, vector: np.ndarray) -> np.ndarray:
+    def held_back(self, sides: np.ndarray, advice_on_trend: str) -> str:
+        """Which parameters are at the end of their range, given -1, 0 or 1 for each, and what would help."""
+        names = ["a length scale"] * self._lengths.stop + ["a term's variance"] * (len(self._terms) - 1)
+        names += ["the nugget"] * self._has_nugget
+        stuck = dict.fromkeys((name, side) for name, side in zip(names, sides, strict=True) if side)
+        ends = (f"{name} is at the {'upper' if side > 0 else 'lower'} end of its range" for name, side in stuck)
+        remedies = dict.fromkeys(_REMEDIES.get(end, _SIMPLER) for end in stuck)
+        return f"{', and '.join(ends)}. {advice_on_trend or ' '.join(remedies)}"
+
+    def safer(self, vector: np.ndarray, steps: float = 1.0) -> np.ndarray:
         """Parameters with a better conditioned covariance: more nugget, or else shorter length scales."""
         vector = vector.copy()
         if self._has_nugget:
-            vector[-1] += math.log(10)
+            vector[-1] += steps * math.log(10)
         else:
-            vector[self._lengths] -= math.log(2)
+            vector[self._lengths] -= steps * math.log(2)
         return np.clip(vector, self.lower, self.upper)

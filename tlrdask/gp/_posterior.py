@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import functools
+import warnings
 from typing import Any
 
 import numpy as np
 from dask.base import get_scheduler
+from scipy.spatial import KDTree
 
-from tlrdask.errors import NotPositiveDefiniteError
-from tlrdask.factor import CholeskyFactor
-from tlrdask.gp._blocks import CrossCovariance
+from tlrdask.compress.white_noise import white_variance
+from tlrdask.errors import AccuracyWarning, NotPositiveDefiniteError
+from tlrdask.factor import CholeskyFactor, Report
+from tlrdask.gp._blocks import CrossCovariance, spans
 from tlrdask.gp._likelihood import Solver, exact_likelihood
 from tlrdask.gp._observations import Covariance, Nugget, Observations
+
+_INDISTINCT = 2e-15
 
 
 class Posterior:
@@ -20,7 +25,7 @@ class Posterior:
 
     def __init__(self, data: Observations, kernel: Covariance, nugget: Nugget, solver: Solver) -> None:
         self.data, self.kernel, self.nugget, self.solver = data, kernel, nugget, solver
-        self._cross = CrossCovariance(kernel, data.points, solver.device)
+        self.cross = CrossCovariance(kernel, data.points, solver.device)
         self._factor: CholeskyFactor | None = None
         self._client_id: str | None = None
 
@@ -35,14 +40,45 @@ class Posterior:
             self._factor = None
             try:
                 factor = self.solver.factor(self.kernel, self.data.points, self.nugget)
-                factor.logdet().compute()  # On a cluster, a breakdown shows only now.
             except NotPositiveDefiniteError as error:
-                raise NotPositiveDefiniteError(
-                    "the covariance is not positive definite to within tol: locations nearly coincide, or the kernel "
-                    "is too smooth for their spacing. Give a larger nugget, or a smaller tol."
-                ) from error
+                raise NotPositiveDefiniteError(f"the covariance is not positive definite: {self._advice()}") from error
+            self._warn_of(factor.report)
             self._factor, self._client_id = factor, client_id
         return self._factor
+
+    @functools.cached_property
+    def noise(self) -> np.ndarray:
+        """Each observation's nugget, and the white part of a kernel of the user's own."""
+        white = white_variance(self.kernel, self.data.points, self.solver.device)
+        return np.broadcast_to(self.nugget + white, len(self.data.points))
+
+    @functools.cached_property
+    def _twins(self) -> str | None:
+        """Two observations without noise that the kernel cannot tell apart."""
+        if len(exact := np.flatnonzero(self.noise == 0)) < 2:
+            return None
+        gaps, neighbours = KDTree(self.data.points[exact]).query(self.data.points[exact], 2)
+        first, second = sorted(exact[neighbours[gaps[:, 1].argmin()]])
+        block = self.cross.among(self.data.points[[first, second]], 2)
+        if not abs(block.trace() - 2 * block[0, 1]) <= _INDISTINCT * block.trace():
+            return None
+        return f"observations {first} and {second} (counted from 0) are only {gaps[:, 1].min():.2g} apart"
+
+    def _advice(self) -> str:
+        if self._twins:
+            return f"{self._twins}. Give a positive nugget, or average them."
+        return (
+            "the kernel is too smooth for the spacing of the locations, or is no valid covariance. "
+            f"Give a larger nugget{', or a smaller tol' if self.solver.tol else ''}."
+        )
+
+    def _warn_of(self, report: Report) -> None:
+        if report.repairs or self._twins:
+            added = f", so a variance of up to {report.perturbation:.3g} was added" if report.repairs else ""
+            warnings.warn(f"the covariance is nearly singular{added}: {self._advice()}", AccuracyWarning, stacklevel=5)
+        if report.recomputed_rows:
+            message = "a worker was lost, and its work came back with other rounding, which adds about tol to the error"
+            warnings.warn(f"{message}. Fit again if that matters.", AccuracyWarning, stacklevel=5)
 
     def log_likelihood(self) -> float:
         return exact_likelihood(self.factor, self.data).value
@@ -66,25 +102,43 @@ class Posterior:
 
     def mean(self, new: np.ndarray, progress: bool | None) -> np.ndarray:
         coefficients, weights = self.regression
-        return (self.data.basis_at(new) @ coefficients + self._cross.times(weights, new, progress))[:, 0]
+        return (self.data.basis_at(new) @ coefficients + self.cross.times(weights, new, progress))[:, 0]
 
     def mean_and_variance(self, new: np.ndarray, progress: bool | None) -> tuple[np.ndarray, np.ndarray]:
         (coefficients, weights), basis = self.regression, self.data.basis_at(new)
-        products = self._cross.times(np.hstack([weights, self._solved_basis]), new, progress)
+        products = self.cross.times(np.hstack([weights, self._solved_basis]), new, progress)
         unexplained = (basis - products[:, 1:]).T
         of_trend = (unexplained * np.linalg.solve(self._trend_information, unexplained)).sum(axis=0)
-        of_field = self._cross.prior_variance(new) - self._cross.explained_variance(self.factor, new, progress)
+        of_field = self.cross.prior_variance(new) - self.cross.explained_variance(self.factor, new, progress)
         return basis @ coefficients[:, 0] + products[:, 0], np.maximum(of_field, 0.0) + np.maximum(of_trend, 0.0)
 
-    def draws(self, new: np.ndarray, size: int, seed: int, progress: bool | None) -> np.ndarray:
-        """Matheron's rule: an unconditional draw, plus the kriged difference between the data and that draw."""
-        data, n = self.data, len(self.data.points)
-        places, place_of = np.unique(new, axis=0, return_inverse=True)
-        nuggets = np.concatenate([np.broadcast_to(self.nugget, n), np.zeros(len(places))])
-        # New points have no nugget and may lie on observed ones, so the joint covariance is only semidefinite.
-        joint = self.solver.factor(self.kernel, np.vstack([data.points, places]), nuggets, shift=True)
-        free = np.asarray(joint.sample(size, seed=seed)).T
-        del joint
-        coefficients, weights = self._regress(data.values[:, None] - free[:n])
-        kriged = data.basis_at(places) @ coefficients + self._cross.times(weights, places, progress)
-        return (free[n:] + kriged)[place_of.ravel()]
+    def covariance(self, new: np.ndarray, progress: bool | None) -> np.ndarray:
+        """A block of columns at a time, so that only the result has to fit in memory."""
+        result = np.empty((len(new), len(new)))
+        unexplained = self.data.basis_at(new) - self.cross.times(self._solved_basis, new, False)
+        multipliers = np.linalg.solve(self._trend_information, unexplained.T)
+        for block in spans(len(new), max(len(new), len(self.data.points)), "Covariances", progress):
+            rest = slice(block.start, None)
+            solved = np.asarray(self.factor.solve(self.cross.columns(new[block])))
+            part = self.cross.among(new[rest], block.stop - block.start) - self.cross.times(solved, new[rest], False)
+            part += unexplained[rest] @ multipliers[:, block]
+            square = part[: part.shape[1]]
+            square[:] = (square + square.T) / 2
+            result[rest, block], result[block, rest] = part, part.T
+        np.fill_diagonal(result, np.maximum(result.diagonal(), 0.0))
+        return result
+
+    def variance_and_amplification(self, few: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The second is the factor by which white noise at all points grows in the error of a prediction."""
+        columns = self.cross.columns(few)
+        solved = np.asarray(self.factor.solve(columns))
+        unexplained = self.data.basis_at(few).T - self.data.basis.T @ solved
+        multipliers = np.linalg.solve(self._trend_information, unexplained)
+        of_field = np.maximum(self.cross.prior_variance(few) - (columns * solved).sum(axis=0), 0.0)
+        weights = solved + self._solved_basis @ multipliers
+        return of_field + np.abs((unexplained * multipliers).sum(axis=0)), 1 + (weights**2).sum(axis=0)
+
+    def krige(self, values: np.ndarray, new: np.ndarray, progress: bool | None) -> np.ndarray:
+        """The means at new points, for each column of values in place of the observed ones."""
+        coefficients, weights = self._regress(values)
+        return self.data.basis_at(new) @ coefficients + self.cross.times(weights, new, progress)

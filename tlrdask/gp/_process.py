@@ -9,10 +9,13 @@ import numpy as np
 
 from tlrdask.backends import Device
 from tlrdask.collection import checks
+from tlrdask.compress.white_noise import white_variance
+from tlrdask.gp._draws import conditional_draws
 from tlrdask.gp._estimation import Estimate, estimate
 from tlrdask.gp._estimator import Regressor
 from tlrdask.gp._likelihood import Solver
 from tlrdask.gp._model_file import FilePath, Model, read_model, write_model
+from tlrdask.gp._names import LONLAT, check_order, column_names
 from tlrdask.gp._observations import Covariance, Observations, Trend
 from tlrdask.gp._posterior import Posterior
 
@@ -29,7 +32,7 @@ class GaussianProcess(Regressor):
         nugget: The variance of the noise: a number, or one for each observation.
         trend: The mean: zero, an unknown constant, or an unknown linear function of the coordinates.
         optimize: Fit length scales, variances and the nugget by maximum likelihood. A nugget of zero stays zero.
-        tol: The error allowed in each tile of the covariance; by default, 1e-8 times its largest entry.
+        tol: The error allowed in each tile of the covariance; by default, as in `tlrdask.from_kernel`.
         lonlat: X is longitude and latitude in degrees, and distances are chords through the Earth in km.
         device: Where covariances are evaluated and factored; by default, where X is.
         max_evaluations: The most factorizations that the search may use.
@@ -63,13 +66,15 @@ class GaussianProcess(Regressor):
         """Condition on values y, of shape (n,), observed at X, of shape (n, d)."""
         solver = Solver(checks.tolerance(self.tol), checks.device_for(self.device, X))
         budget = checks.whole_number("max_evaluations", self.max_evaluations)
+        check_order("X", column_names(X), LONLAT if self.lonlat else None)
         data = Observations(X, y, self.trend, self.lonlat)
         data.check_kernel(self.kernel)
-        found = Estimate(self.kernel, data.checked_nugget(self.nugget), evaluations=0, converged=True)
+        nugget = data.checked_nugget(self.nugget, white_variance(self.kernel, data.points, solver.device))
+        found = Estimate(self.kernel, nugget, evaluations=0, converged=True)
         if self.optimize:
             found = estimate(data, found.kernel, found.nugget, solver, budget, self.progress)
         posterior = Posterior(data, found.kernel, found.nugget, solver)
-        self._adopt(posterior, posterior.log_likelihood(), _column_names(X))
+        self._adopt(posterior, posterior.log_likelihood(), column_names(X))
         self.n_evaluations_, self.converged_ = found.evaluations, found.converged
         return self
 
@@ -104,13 +109,15 @@ class GaussianProcess(Regressor):
         if isinstance(random_state, np.random.RandomState):
             random_state = random_state.randint(2**31 - 1, size=4)
         generator = np.random.default_rng(random_state)
-        draws = posterior.draws(new, size, int(generator.integers(2**63)), self.progress)
+        draws = conditional_draws(posterior, new, size, int(generator.integers(2**63)), self.progress)
         return draws + np.sqrt(noise) * generator.standard_normal(draws.shape) if noise else draws
 
     def save(self, path: FilePath, coordinate_names: Sequence[str] | None = None) -> None:
         """Write the parameters and the training data. ``coordinate_names`` are the columns that commands look for."""
         fitted = self._fitted()
         names = fitted.data.checked_names(coordinate_names) or self.coordinate_names_
+        check_order("coordinate_names", coordinate_names, self.coordinate_names_)
+        check_order("coordinate_names", coordinate_names, LONLAT if fitted.data.lonlat else None)
         model = Model(fitted.data, fitted.kernel, fitted.nugget, fitted.solver.tol, self.log_likelihood_, names)
         write_model(path, model)
 
@@ -145,9 +152,9 @@ class GaussianProcess(Regressor):
         return self._posterior
 
     def _locate(self, X: Any) -> np.ndarray:
-        names, expected = _column_names(X), self.coordinate_names_
-        if names and expected and names != expected and sorted(names) == sorted(expected):
-            raise ValueError(f"X has the columns {names}, but the model was fitted with {expected}; reorder them")
+        lonlat = self._fitted().data.lonlat
+        check_order("X", column_names(X), self.coordinate_names_)
+        check_order("X", column_names(X), LONLAT if lonlat and column_names(X) != self.coordinate_names_ else None)
         return self._fitted().data.locate(X)
 
     def _noise_variance(self, include_nugget: bool) -> float:
@@ -159,8 +166,3 @@ class GaussianProcess(Regressor):
                 "leave the nugget out, and add the new observations' noise yourself"
             )
         return nugget
-
-
-def _column_names(X: Any) -> tuple[str, ...] | None:
-    names = tuple(getattr(X, "columns", ()))
-    return names if names and all(isinstance(name, str) for name in names) else None

@@ -21,6 +21,8 @@ _CURVATURE_STEP = 0.01
 _LONGEST_PROBE = 0.3
 _MOST_ROUNDS = 30
 _TRIALS = 4
+_NEAR_BOUND = 0.05
+_NOISES = 4
 # A gain in log-likelihood that no statistical test would notice.
 _INSIGNIFICANT = 0.5
 
@@ -35,8 +37,9 @@ class Search:
     def descend(self, cheap: Function, x: np.ndarray) -> np.ndarray:
         """A local minimum of a smooth function."""
         for _ in range(_MOST_ROUNDS):
-            previous, x = x, self._minimize_near(cheap, x, _standard_errors(cheap, x), _RADIUS)
-            if cheap(previous) - cheap(x) < self.precision:
+            noise = _noise(cheap, x)
+            previous, x = x, self._minimize_near(cheap, x, standard_errors(cheap, x, noise), _RADIUS, noise)
+            if cheap(previous) - cheap(x) < max(self.precision, _NOISES * noise):
                 break
         return x
 
@@ -46,66 +49,89 @@ class Search:
         The model of each round is ``cheap`` plus the slope of the difference between the two. That difference has
         little curvature, so its slope can be measured with steps long enough to drown the noise.
         """
-        probe, radius = min(1.0, 3 * math.sqrt(self.precision)), _RADIUS
-        measured_at, axes = x, _standard_errors(cheap, x)
+        probe, radius, measured_at = 0.0, _RADIUS, np.full(len(x), np.inf)
         for _ in range(_MOST_ROUNDS):
             if np.abs(x - measured_at).max() > 0.5:
-                measured_at, axes = x, _standard_errors(cheap, x)
+                measured_at, noise = x, _noise(cheap, x)
+                axes, precision = standard_errors(cheap, x, noise), max(self.precision, _NOISES * noise)
+                probe = max(probe, min(1.0, 3 * math.sqrt(precision)))
             model, promises = _corrected(cheap, costly, x, axes, probe), []
             for _ in range(_TRIALS):
-                trial = self._minimize_near(model, x, axes, radius)
+                trial = self._minimize_near(model, x, axes, radius, noise)
                 promises.append(model(x) - model(trial))
                 gain, length = costly(x) - costly(trial), float(np.abs(trial - x).max())
-                if gain > 0 or promises[-1] < self.precision:
+                if gain > 0 or promises[-1] < precision:
                     break
                 radius = length / 4
             x = trial if gain > 0 else x
-            if length < 0.99 * radius and len(promises) == 1 and abs(promises[0] - gain) < self.precision:
-                return x, True
-            if gain > self.precision:
+            if length < 0.99 * radius and len(promises) == 1 and abs(promises[0] - gain) < precision:
+                return x, precision < _INSIGNIFICANT
+            if gain > precision:
                 radius = min(_RADIUS, 2 * radius) if gain > promises[-1] / 4 else length / 2
-            elif promises[0] < self.precision or probe == 1:
-                return x, promises[0] < _INSIGNIFICANT and math.isfinite(gain)
+            elif promises[0] < precision or probe == 1:
+                return x, max(promises[0], precision) < _INSIGNIFICANT and math.isfinite(gain)
             else:
                 # The slope was wrong, so there is more noise than the probes allowed for.
                 probe, radius = min(1.0, 10 * probe), _RADIUS
         return x, False
 
-    def _minimize_near(self, function: Function, x: np.ndarray, axes: np.ndarray, radius: float) -> np.ndarray:
+    def pressure(self, function: Function, x: np.ndarray) -> np.ndarray:
+        """For each coordinate, -1 or 1 if its lower or upper bound holds back a gain that matters, and otherwise 0."""
+        sides = (x > self.upper - _NEAR_BOUND).astype(int) - (x < self.lower + _NEAR_BOUND)
+        for index in np.flatnonzero(sides):
+            step = _NEAR_BOUND * sides[index] * np.eye(len(x))[index]
+            if not function(x - step) - function(x + step) > 2 * _NEAR_BOUND * _INSIGNIFICANT:
+                sides[index] = 0
+        return sides
+
+    def _minimize_near(
+        self, function: Function, x: np.ndarray, axes: np.ndarray, radius: float, noise: float
+    ) -> np.ndarray:
         """The best point within ``radius`` of x in every coordinate. Along ``axes``, the curvature is about one."""
         lower, upper = np.maximum(self.lower, x - radius), np.minimum(self.upper, x + radius)
-        best = x
+        best, step = x, min(0.1, max(1e-4, 2 * math.sqrt(noise)))
         start = lowest = function(x)
 
         def along_axes(steps: np.ndarray) -> float:
             nonlocal best, lowest
             point = x + axes @ steps
-            # Differences are taken a hair beyond the bounds, and a failed line search may go anywhere.
-            point = np.clip(point, lower - 1e-3, upper + 1e-3)
+            inside = np.clip(point, lower, upper)
+            is_inside = np.abs(point - inside).max() < 1e-7
+            # Differences are taken a little beyond the bounds, and a failed line search may go anywhere.
+            point = inside if is_inside else np.clip(point, lower - 2 * step, upper + 2 * step)
             value = function(point)
-            if value < lowest:
+            if value < lowest and is_inside:
                 best, lowest = point, value
             return value - start if math.isfinite(value) else 1e6
 
         box = scipy.optimize.LinearConstraint(axes, lower - x, upper - x)
-        options = {"ftol": self.precision / 10, "eps": 1e-4, "maxiter": 30}
+        options = {"ftol": max(self.precision / 10, noise), "eps": step, "maxiter": 30}
         scipy.optimize.minimize(along_axes, np.zeros(len(x)), method="SLSQP", constraints=box, options=options)
         return best
 
 
-def _standard_errors(function: Function, x: np.ndarray) -> np.ndarray:
+def _noise(function: Function, x: np.ndarray) -> float:
+    """Its rounding error, from second differences over steps too short to show any curvature."""
+    gaps = [function(x + step) - 2 * function(x) + function(x - step) for step in (1e-9, 3e-9)]
+    return max((abs(gap) / 2 for gap in gaps if math.isfinite(gap)), default=0.0)
+
+
+def standard_errors(function: Function, x: np.ndarray, noise: float) -> np.ndarray:
     """As columns, the principal axes of the curvature, each one standard error long but no longer than one."""
-    steps, centre = _CURVATURE_STEP * np.eye(len(x)), function(x)
+    length = min(_LONGEST_PROBE, max(_CURVATURE_STEP, math.sqrt(10 * noise)))
+    steps, centre = length * np.eye(len(x)), function(x)
     ahead = [function(x + step) for step in steps]
     hessian = np.diag([value - 2 * centre + function(x - step) for value, step in zip(ahead, steps, strict=True)])
     for i, j in itertools.combinations(range(len(x)), 2):
         hessian[i, j] = hessian[j, i] = function(x + steps[i] + steps[j]) - ahead[i] - ahead[j] + centre
-    curvatures, directions = np.linalg.eigh(np.where(np.isfinite(hessian), hessian, 0.0) / _CURVATURE_STEP**2)
+    curvatures, directions = np.linalg.eigh(np.where(np.isfinite(hessian), hessian, 0.0) / length**2)
     return directions / np.sqrt(np.maximum(np.abs(curvatures), 1.0))
 
 
 def _corrected(cheap: Function, costly: Function, x: np.ndarray, axes: np.ndarray, probe: float) -> Function:
     offset, slopes = costly(x) - cheap(x), np.zeros(len(x))
+    if not math.isfinite(offset):
+        return cheap
     for index, axis in enumerate(axes.T):
         length = min(probe, _LONGEST_PROBE / float(np.linalg.norm(axis)))
         for step in (length, -length):
