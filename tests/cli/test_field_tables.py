@@ -57,6 +57,7 @@ def workbook(**sheets):
         ("Wells,,\n3,,\nx,,\ny,,\nz,,\n" + COMMAS, XYZ),
         ("Wells\n3\nx m    east of 0\ny m    north of 0\nz, in ppm\n" + SPACED, ("x m", "y m", "z, in ppm")),
         # Units
+        ("x,y,z\n-,-,-\n" + COMMAS, XYZ),
         ("x,y,z\ndegrees_east,degrees_north,m-2\n" + COMMAS, XYZ),
         ("x,y,z\nm,m,1\n" + COMMAS, XYZ),
         ("x,y,z\n,,PSU\n" + COMMAS, XYZ),
@@ -66,6 +67,9 @@ def workbook(**sheets):
         ("# x y z\nm m ppm\n" + SPACED, XYZ),
         ("x y z\n--- --- ---\n" + SPACED, XYZ),
         # Comments
+        ("```csv\nx,y,z\n" + COMMAS + "```\n", XYZ),
+        ("# x   y   depth of water\n" + SPACED, ("x", "y", "depth of water")),
+        ("# %Cu,y,z\n" + COMMAS, ("%Cu", "y", "z")),
         ("# Surveyed last spring\n" + SPACED, UNNAMED),
         ("# Surveyed last spring\n" + COMMAS, UNNAMED),
         ('# Produced by "gmt blockmean -I1"\n' + SPACED, UNNAMED),
@@ -91,6 +95,10 @@ def test_a_gslib_name_needs_no_description(read):
     text = "Wells\n3\nX m   east\nYlocation in meter\nV, concentration\n" + SPACED
     assert read(text, "x", "ylocation", "v").values.tolist() == ROWS
     assert read("Grid\n1\nporosity\n0.5\n0.25\n", "porosity").values.tolist() == [[0.5], [0.25]]
+
+
+def test_a_number_in_a_title_does_not_make_gslib(read):
+    assert read("Survey\n3\nx,y,z\n" + COMMAS * 2).values.tolist() == ROWS * 2
 
 
 def test_a_name_goes_before_a_position(read):

@@ -136,7 +136,7 @@ def test_names_in_windows_code_pages(saved, encoding, name):
         ("1,oops\n3,4.5\n5,6\n", None, "row 1, column 'column_2'"),
         ("1 oops\n3 4.5\n5 6\n", None, "row 1, column 'column_2'"),
         ("1;2\n3.5,4\n5,6\n7,8\n", None, "row 1"),
-        ("x,y\n-,-\n1,2\n", None, "row 2, column 'x'"),
+        ("site,x,y\na,-,-\nb,1,2\n", ["x"], "row 2, column 'x'"),
         ("x,y\n1,2\nfoo,bar\n1,2\n", None, "row 3, column 'x'"),
         ("x,y\n<0.5,low\n1,2\n", None, "row 2, column 'x'"),
         ("x,y\n#DIV/0!,#DIV/0!\n1,2\n", None, "row 2, column 'x'"),

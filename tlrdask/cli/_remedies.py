@@ -6,28 +6,29 @@ import re
 
 import click
 
-# A phrase, the option that it needs, and its wording with that option and without.
-_PHRASES = [
-    (r" \(see report\)", "", "", ""),
+_PHRASES = {
+    r" \(see report\)| \(--tile-size\)": "",
+    r"(, or| In Python, you can also) call compute\(\) first to write from this process\.": "",
+    r"Pass points so that close rows share a tile, or raise": "Raise",
+    r"Start a distributed Client on a larger cluster first": "Join a larger cluster with --scheduler",
+    r"call the factorization again|compute it again": "run the command again",
+    r"Allow more evaluations": "Raise max_evaluations",
+    r"fix the parameters instead of optimizing them|(pass )?optimize=False": "give --no-optimize",
+    r"trend='(\w+)'": r"--trend \1",
+    r"leave the nugget out": "leave out --include-nugget",
+    r"device 'cuda'": "--gpu",
+    r"^coordinate_names": "--coords",
+    r"Give longitude first and latitude second": r"\g<0> in --coords",
+}
+# A phrase, an option that only some commands have, and the wording with that option and without.
+_PHRASES_BY_OPTION = [
     (r"(,| or) pass shift='auto'", "--shift", r"\1 give --shift auto", ""),
-    (r"use ldl\b", "--method", "use --method ldl", "use another --kernel"),
-    (r"Pass points so that close rows share a tile, or raise", "", "", "Raise"),
-    (r" or tile_size\b", "--tile-size", " or tile_size", ""),
+    (r"use ldl\b", "--method", "use --method ldl", "use another kernel"),
+    (r" or tile_size\b", "--tile-size", r"\g<0>", ""),
     (r"Use a smaller tile_size", "--tile-size", r"\g<0>", "Use workers with more memory"),
     (r"Use a larger tile_size, fewer", "--tile-size", r"\g<0>", "Use fewer"),
-    (r"check backward_error", "--report", "check the backward error", "run the command again"),
-    (r"Start a distributed Client on a larger cluster first", "", "", "Join a larger cluster with --scheduler"),
-    (r", or call compute\(\) first to write from this process", "", "", ""),
-    (r"call the factorization again|compute it again|Load it again", "", "", "run the command again"),
-    (r"Allow more evaluations", "", "", "Raise max_evaluations"),
-    (r"fix the parameters instead of optimizing them|(pass )?optimize=False", "", "", "give --no-optimize"),
-    (r"trend=['\"](\w+)['\"]", "", "", r"--trend \1"),
-    (r"trend=None", "", "", "--trend none"),
+    (r"check backward_error", "--method", "check the backward error", "run the command again"),
     (r"\b(a|positive|larger) nugget\b(?! of)", "--nugget", r"\1 --nugget", r"\g<0>"),
-    (r"leave the nugget out", "", "", "leave out --include-nugget"),
-    (r"device 'cuda'", "", "", "--gpu"),
-    (r"observations (\d+) and (\d+) \(counted from 0\)", "", "", r"rows \1 and \2 of the data (counted from 0)"),
-    (r"(?<=Give longitude first and latitude second)", "", "", " in --coords"),
 ]
 # Not within a path or a quoted name.
 _ARGUMENT = re.compile(r"(?<![^\s(])(tol|tile_size|length_scale|max_evaluations|lonlat)(?:=|(?=[,.:;]?(?:\s|$)))")
@@ -37,7 +38,9 @@ _SET_BY_FIT = re.compile(r"(?i)\b(add|give|use|lower|raise) [\w ]*\b(nugget|tol)
 
 def for_command(message: str, command: click.Command) -> str:
     options = {option for parameter in command.params for option in parameter.opts}
-    for phrase, option, with_option, without in _PHRASES:
+    for phrase, wording in _PHRASES.items():
+        message = re.sub(phrase, wording, message)
+    for phrase, option, with_option, without in _PHRASES_BY_OPTION:
         message = re.sub(phrase, with_option if option in options else without, message)
 
     def as_option(found: re.Match[str]) -> str:

@@ -4,16 +4,17 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ._names import are_named
+from ._names import are_named, position
 from ._numbers import is_number, is_text
 
 SPACES = " "
-_COMMENT_START = re.compile(r"(?i)^[\s\"]*[#%/]+\s*(?:(?:col(?:umn)?s|fields|variables)\s*[:=]\s*)?")
-_PROSE = re.compile(r"^[A-Z][a-z]+ [a-z]{2,}( \w+)*$|[.!]$| (the|of|by|from|and|for|with|on|at|is|are) ")
+_COMMENT_START = re.compile(r"(?i)^[\s\"]*(?:#[# ]*|%+|//+)\s*(?:(?:col(?:umn)?s|fields|variables)\s*[:=]\s*)?")
+_PROSE = re.compile(r"^[A-Z][a-z]+ [a-z]{2,}( \w+)*$|[a-z]{3}[.!]$|\s(the|of|by|from|and|for|with|on|at|is)\s")
 _UNIT = re.compile(r"(?i)[(\[].*|[a-zµ]{1,4}/[a-z]\S*|(deg|°|met(er|re)).*|[kcm]?m(-\d)?|ft|feet|sec|h?pa|pp[mb]|%")
 _NUMERIC_UNIT = re.compile(r"1|1e-0?[36]|0\.001|1/.+|10\^.+")  # As the CF conventions have them.
 _FLAWED_NUMBER = re.compile(r"[-+−<>(.\s]*\d|#[A-Z/0]+[!?]")
-_SPACE_BETWEEN_NAMES = r'\s+(?![(\[])(?=(?:[^"]*"[^"]*")*[^"]*$)'  # Not in quotes, and not before (m) or [m].
+_WIDE_GAP = r"\s{2,}|\t"
+_NAME_WITH_UNIT = re.compile(r'(?:"[^"]*"|\S+)(?:\s+[(\[][^()\[\]]*[)\]])?')
 
 
 class Row(NamedTuple):
@@ -24,7 +25,7 @@ class Row(NamedTuple):
 
 
 def is_comment(cells: Sequence[str]) -> bool:
-    return cells[0].startswith(("#", "%", "//")) and is_text(cells[0])
+    return cells[0].startswith(("#", "%", "//", "```")) and is_text(cells[0])
 
 
 def is_mostly_numbers(row: Row) -> bool:
@@ -33,12 +34,13 @@ def is_mostly_numbers(row: Row) -> bool:
 
 
 def is_units(row: Row, numeric: frozenset[int]) -> bool:
-    """Whether a row under the header has words or a rule where the later rows have numbers."""
+    """Whether a row under the header is only dashes, or has words where the later rows have numbers."""
     cells = [cell for index, cell in enumerate(row.cells) if index in numeric]
     if any(map(_UNIT.fullmatch, cells)):
         cells = [cell for cell in cells if not _NUMERIC_UNIT.fullmatch(cell)]
-    has_words = any(is_text(cell) and cell not in ("-", "--", "?", "*", ".") for cell in cells)
-    return has_words and not any(map(_FLAWED_NUMBER.match, cells))
+    is_rule = "-" in row.line and not "".join(row.cells).strip("-")
+    has_words = any(is_text(cell.strip("-?*.")) for cell in cells)
+    return is_rule or (has_words and not any(map(_FLAWED_NUMBER.match, cells)))
 
 
 def find_header(
@@ -51,7 +53,8 @@ def find_header(
         filled = sum(map(bool, cells))
         fits = len(cells) == width if separator == SPACES else len(cells) > max(numeric, default=0)
         is_title = filled == 1 and width > 1 and bool(cells[0]) and (numeric != {0} or len(cells) < width)
-        is_prose = commented and (separator == SPACES or len(row.cells) == 1) and _PROSE.search(row.line.lstrip("#%/ "))
+        is_one_phrase = len(row.cells) == 1 or (separator == SPACES and len(re.split(_WIDE_GAP, row.line)) < width)
+        is_prose = commented and is_one_phrase and _PROSE.search(_COMMENT_START.sub("", row.line))
         is_words = any(map(is_text, over_numbers or cells)) and not any(map(is_number, over_numbers))
         is_named = are_named(wanted, cells)
         if fits and (is_named or (is_words and not (is_title or is_prose or is_mostly_numbers(row)))):
@@ -70,14 +73,15 @@ def _names_in(row: Row, data: Sequence[Row], separator: str, wanted: Sequence[st
     width, text, readings = len(data[0].cells), row.line, []
     if is_comment(row.cells):
         text = _COMMENT_START.sub("", text)
-        numbers_the_rows = row.cells[0] == "#" and (separator != SPACES or data[0].cells[0].isdecimal())
-        if numbers_the_rows or (not row.cells[0].startswith("#") and are_named(wanted, row.cells)):
+        labels_the_rows = row.cells[0] == "#" and (separator != SPACES or "." not in data[0].cells[0])
+        if labels_the_rows or (row.cells[0][0] == "%" and (are_named(wanted, row.cells) or all(map(position, wanted)))):
             readings.append(row.cells)  # The sign is part of a name, as in "% clay".
     elif separator != SPACES or len(row.cells) <= width:
         return row.cells
     if separator != SPACES:
-        readings.append([re.sub(r"^[#%/ ]+", "", row.cells[0]), *row.cells[1:]] if len(row.cells) > 1 else [text])
-    for gap in ("[,;|]", r"\s{2,}|\t", _SPACE_BETWEEN_NAMES, r"\s+"):
-        readings.append([name.strip(' "') for name in re.split(gap, text.rstrip(",;|\t"))])
+        readings.append([_COMMENT_START.sub("", row.cells[0]), *row.cells[1:]] if len(row.cells) > 1 else [text])
+    text = text.rstrip(",;|\t")
+    for names in (re.split("[,;|]", text), re.split(_WIDE_GAP, text), _NAME_WITH_UNIT.findall(text), text.split()):
+        readings.append([name.strip(' "') for name in names])
     last_filled = max(index for index, cell in enumerate(data[0].cells) if cell)
     return next((names for names in readings if last_filled < len(names) <= width), [])

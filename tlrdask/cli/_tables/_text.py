@@ -52,11 +52,16 @@ def _gslib_layout(lines: Sequence[str]) -> Layout | None:
     width = int(count[1]) if count else 0
     names = [re.split(r"\s{2,}|\t", line.strip())[0].strip('",;') for line in lines[2 : 2 + width]]
     first = next((line for line in lines[2 + width : 300 + width] if line.strip()), "")
-    if not any(map(is_text, names)) or not all(name and not is_number(name.split()[0]) for name in names):
+    are_words = any(map(is_text, names)) and all(name and not is_number(name.split()[0]) for name in names)
+    if not are_words or is_comment(names):
         return None
+
+    def is_data(line: str, separator: str) -> bool:
+        cells = line.split(separator.strip() or None)
+        return len(cells) == width and 2 * sum(map(is_text, cells)) < width
+
     for separator in (SPACES, ",", ";"):
-        cells = first.split(separator.strip() or None)
-        if len(cells) == width and 2 * sum(map(is_text, cells)) < width and not is_comment(names):
+        if is_data(first, separator) and not is_data(lines[1 + width].strip(",;\r\n"), separator):
             return Layout(separator, names, width, frozenset(range(width)), 2 + width, ["read as GSLIB"])
     return None
 
