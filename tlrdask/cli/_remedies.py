@@ -12,7 +12,7 @@ _PHRASES = {
     r"Pass points so that close rows share a tile, or raise": "Raise",
     r"Start a distributed Client on a larger cluster first": "Join a larger cluster with --scheduler",
     r"call the factorization again|compute it again": "run the command again",
-    r"Allow more evaluations": "Raise max_evaluations",
+    r"Start workers with a larger memory_limit": "Use fewer --workers, or join workers with more memory",
     r"fix the parameters instead of optimizing them|(pass )?optimize=False": "give --no-optimize",
     r"trend='(\w+)'": r"--trend \1",
     r"leave the nugget out": "leave out --include-nugget",
