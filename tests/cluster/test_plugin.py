@@ -9,7 +9,7 @@ from distributed import Event, get_task_stream, wait
 import tlrdask as tlr
 from tests.support import exponential, factor_error, random_points, wait_until
 from tlrdask.cluster.job import Job
-from tlrdask.cluster.keys import parse_key
+from tlrdask.cluster.keys import STAGES, parse_key
 
 pytestmark = pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")
 POINTS = random_points(640)
@@ -98,6 +98,25 @@ def test_two_run_at_once_and_a_finished_or_cancelled_one_leaves_nothing(client, 
     assert factor_error(second, exponential(POINTS) + np.eye(640)) <= 1e-5
     del first, second, doomed
     wait_until(lambda: not shared_cluster.scheduler.tasks and not plugin.jobs)
+
+
+def test_earlier_columns_and_stages_come_first_within_the_users_priority(client, shared_cluster, plugin):
+    Event("go").clear()
+    with dask.config.set({"tlrdask.fuse": False}):
+        A = matrix(held_kernel).persist(priority=-1)
+        usual, urgent = tlr.cholesky(A).persist(), tlr.cholesky(A, shift=1).persist(priority=5)
+    try:
+        wait_until(lambda: len(plugin.jobs) == 3)
+        tasks = client.run_on_scheduler(
+            lambda dask_scheduler: [(task.priority, key) for key, task in dask_scheduler.tasks.items()]
+        )
+    finally:
+        Event("go").set()
+    wait([usual, urgent])
+    jobs = [parse_key(F.__dask_keys__()[0]).job for F in (urgent, usual)]
+    places = [place for _, key in sorted(tasks, key=lambda task: task[0]) if (place := parse_key(key))]
+    order = [(jobs.index(p.job), p.column, STAGES.index(p.stage)) for p in places if p.job in jobs]
+    assert order == sorted(order) and len(set(order)) > 100
 
 
 def test_a_failed_one_leaves_nothing(client, shared_cluster, plugin):

@@ -10,6 +10,7 @@ import warnings
 import dask
 import numpy as np
 import pytest
+from dask.utils import key_split
 from distributed import Client, LocalCluster, WorkerPlugin, get_task_stream
 from distributed.utils import get_mp_context
 
@@ -106,6 +107,25 @@ def test_a_recomputation_with_other_ranks_is_harmless(client):
     client.run(scale_cutoffs, 1 / 4, workers=survivors)
     assert any((panel.low_rank.ranks != before[k, :k]).any() for k, panel in enumerate(mixed._data.panels))
     assert factor_error(mixed, DENSE) <= 10 * TOL
+
+
+@pytest.mark.parametrize("holds_the_report", [False, True])
+def test_rows_that_come_back_with_other_rounding_are_counted(client, tmp_path, holds_the_report):
+    def kernel(x, y):
+        return tlr.kernels.Exponential(0.2 + 1e-10 * (tmp_path / "another machine").exists())(x, y)
+
+    F = tlr.cholesky(tlr.from_kernel(kernel, POINTS, tol=TOL, tile_size=100)).persist()
+    assert F.report.recomputed_rows == 0
+    holders = {(key_split(key), key[1]): workers for key, workers in client.who_has(F).items()}
+    (victim,) = (worker for worker in client.nthreads() if (worker in holders["tlr-summary", 6]) == holds_the_report)
+    is_lost = [set(holders["tlr-row", k]) == {victim} for k in range(6)]
+    expected = 6 - is_lost.index(not is_lost[0])
+    (tmp_path / "another machine").touch()
+    with pytest.warns(tlr.AccuracyWarning, match=f"{expected} tile rows rest on") as heard:
+        client.restart_workers([victim])
+        assert F.report.recomputed_rows == expected > 0
+        wait_until(lambda: any(warning.category is tlr.AccuracyWarning for warning in heard))
+    assert factor_error(F, DENSE) <= 10 * TOL
 
 
 def test_stages_start_again_when_their_inputs_were_recomputed():

@@ -53,9 +53,19 @@ def serial_blas() -> Iterator[None]:
 
 
 @functools.cache
+def _glibc() -> ctypes.CDLL | None:
+    return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+
+
+@functools.cache
 def keep_freed_pages() -> None:
     """Stop glibc from returning each temporary to the system, only to fault it in again a moment later."""
-    if platform.libc_ver()[0] == "glibc":
-        libc = ctypes.CDLL(None)
+    if libc := _glibc():
         libc.mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
         libc.mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)
+
+
+def release_freed_pages() -> None:
+    """Return to the system the free pages of all heaps, also those between blocks that are in use."""
+    if libc := _glibc():
+        libc.malloc_trim(0)

@@ -15,10 +15,10 @@ from pathlib import Path
 from typing import Any
 
 import click
-from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Security, Worker, WorkerPlugin
 
 from tlrdask.backends import Device, get_backend
+from tlrdask.collection.sizing import CPU_COUNT
 
 _CONNECT_SECONDS = 5
 _LOCAL: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import pickle
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass
 from typing import Any
 
 import distributed
-from distributed.protocol.pickle import dumps
-from distributed.utils import sync
 
+from tlrdask.cluster import upkeep
+from tlrdask.cluster.internals import at_the_cost_of
 from tlrdask.cluster.plugin import NAME, TOPIC, TlrPlugin
 from tlrdask.linalg.batching import Candidate, Policy
 
@@ -28,13 +29,22 @@ def _worker() -> distributed.Worker | None:
 
 
 def _call(worker: distributed.Worker, handler: str, /, **arguments: Any) -> Any:
-    return sync(worker.loop, getattr(worker.scheduler, handler), **arguments)
+    """None if the scheduler has no such handler."""
+    return distributed.sync(worker.loop, getattr(worker.scheduler, handler), **arguments)
 
 
 def register_plugin() -> None:
     """Called by the first task of a graph, so that it also works on a cluster started after the graph was built."""
     if worker := _worker():
-        _call(worker, "register_scheduler_plugin", plugin=dumps(TlrPlugin()), name=NAME, idempotent=True)
+        with at_the_cost_of("its scheduler plugin, which places tasks"):
+            plugin = pickle.dumps(TlrPlugin())
+            _call(worker, "register_scheduler_plugin", plugin=plugin, name=NAME, idempotent=True)
+
+
+def attend_worker() -> None:
+    """Called by every task, since a worker may have joined at any time."""
+    if worker := _worker():
+        upkeep.attend(worker)
 
 
 def announce(job: str, kind: str, **facts: Any) -> None:
@@ -57,7 +67,8 @@ def warn(concern: Warning) -> None:
 
 def agree_on_pivot(job: str, column: int, row: int) -> int:
     worker = _worker()
-    return _call(worker, "tlrdask_pick", job=job, column=column, row=row) if worker else row
+    agreed = _call(worker, "tlrdask_pick", job=job, column=column, row=row) if worker else None
+    return row if agreed is None else agreed
 
 
 @dataclass(frozen=True)
@@ -85,4 +96,4 @@ class Batches:
             unconverged=[tuple(tile) for tile in unconverged],
             waiting=[tuple(tile) for tile in waiting],
         )
-        return list(rows)
+        return self.policy.choose(round_number, unconverged, waiting) if rows is None else list(rows)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 import distributed
 
 from tlrdask.cluster import link
+from tlrdask.cluster.internals import at_the_cost_of
 from tlrdask.cluster.monitor import SUBMISSIONS
 from tlrdask.cluster.plugin import TOPIC, TlrPlugin
 
@@ -59,7 +60,8 @@ def _client() -> distributed.Client | None:
 @contextlib.contextmanager
 def _subscribed(client: distributed.Client, listener: Listener) -> Iterator[None]:
     # Left to the first task, the plugin would come too late to see whose graph that is.
-    client.register_plugin(TlrPlugin())
+    with at_the_cost_of("progress bars on a cluster"):
+        client.register_plugin(TlrPlugin())
     with _lock:
         subscription = _subscriptions.setdefault(client.id, _Subscription(client))
         if not subscription.listeners:

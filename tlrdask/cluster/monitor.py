@@ -2,29 +2,33 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from dask.typing import Key
 
+from tlrdask.cluster.internals import at_the_cost_of
 from tlrdask.cluster.keys import Place, parse_key
 from tlrdask.monitor import dashboard, spans
 from tlrdask.monitor.history import History
+from tlrdask.monitor.retention import Retention
 
 if TYPE_CHECKING:
     from distributed import Scheduler
 
-logger = logging.getLogger("tlrdask")
-
 SUBMISSIONS = "tlrdask-submitted"
 """The topic that says which client asked for which jobs."""
+_CLEAN_UP = "the clean-up of old spans"
 
 
 class Monitor:
     def __init__(self, scheduler: Scheduler) -> None:
         self._scheduler, self.history = scheduler, History()
         dashboard.add_page(scheduler, self.history)
+        self._retention: Retention | None = None
+        if "spans" in scheduler.extensions:
+            with at_the_cost_of(_CLEAN_UP):
+                self._retention = Retention(scheduler)
 
     def submitted(self, client: str, keys: Iterable[Key]) -> None:
         if jobs := {place.job for place in map(parse_key, keys) if place}:
@@ -34,10 +38,8 @@ class Monitor:
         around: tuple[str, ...] = ()
         if event["kind"] == "started":
             # Every other task waits for the one that says this, so all of them run in the span.
-            try:
+            with at_the_cost_of("a span for each factorization"):
                 around = spans.enclose(self._scheduler, pending, f"tlr-{event['method']}-{event['job'][:8]}")
-            except Exception:
-                logger.warning("this version of Dask does not let a factorization have a span", exc_info=True)
         self.history.hear(event, " / ".join(map(str, around)))
 
     def task_ended(self, key: Key, place: Place, *, was_last: bool) -> None:
@@ -47,3 +49,6 @@ class Monitor:
             self.history.blame(place.job, task.exception_blame.exception_text or "a task killed its workers")
         if was_last:
             self.history.end(place.job)
+            if self._retention:
+                with at_the_cost_of(_CLEAN_UP):
+                    self._retention.note(self._scheduler.tasks[key].group)

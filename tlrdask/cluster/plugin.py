@@ -10,10 +10,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from dask.typing import Key
-from distributed import SchedulerPlugin
-from distributed.core import Status
-from distributed.stealing import fast_tasks
+from distributed import SchedulerPlugin, Status
 
+from tlrdask.cluster.internals import at_the_cost_of
 from tlrdask.cluster.job import Job
 from tlrdask.cluster.keys import PREFIXES, Place, parse_key
 from tlrdask.cluster.monitor import Monitor
@@ -45,7 +44,10 @@ class TlrPlugin(SchedulerPlugin):
         self.monitor = Monitor(scheduler)
         scheduler.handlers.update(tlrdask_rebatch=self.rebatch, tlrdask_pick=self.pick)
         # Stealing would move a whole shard, or a group of panels, to save one task's wait.
-        fast_tasks.update(PREFIXES.values(), PASSES)
+        with at_the_cost_of("its protection from work stealing"):
+            from distributed.stealing import fast_tasks
+
+            fast_tasks.update(PREFIXES.values(), PASSES)
         # The task that registers the plugin belongs to a graph that is here already.
         for task in list(scheduler.tasks.values()):
             if task.state in _PENDING and (place := parse_key(task.key)):
@@ -103,6 +105,19 @@ class TlrPlugin(SchedulerPlugin):
 
     def remove_worker(self, scheduler: Scheduler, worker: str, **kwargs: Any) -> None:
         self._repin()
+        with at_the_cost_of("a fresh report after a worker is lost"):
+            self._outdate_summaries(kwargs["stimulus_id"])
+
+    def _outdate_summaries(self, stimulus_id: str) -> None:
+        """A lost row may come back with other rounding, and Dask would keep what was said of the old one."""
+        tasks = self.scheduler.tasks
+        found = {tasks[key] for job in self.jobs.values() for key, place in job.pending.items() if place.stage == "row"}
+        outdated: dict[Key, Any] = {}
+        for stage in ("digest", "summary"):
+            later = {dependent for task in found for dependent in task.dependents}
+            found = {task for task in later if (place := parse_key(task.key)) and place.stage == stage}
+            outdated |= {task.key: "released" for task in found if task.state == "memory"}
+        self.scheduler.transitions(outdated, stimulus_id)
 
     def restart(self, scheduler: Scheduler) -> None:
         self.jobs.clear()

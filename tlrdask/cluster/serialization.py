@@ -12,9 +12,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from dask.sizeof import sizeof
-from distributed.protocol.cuda import cuda_deserialize, cuda_serialize
 
 from tlrdask.backends import Array, get_backend, on_device
+from tlrdask.cluster.internals import at_the_cost_of
 from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.shard import Shard
 
@@ -64,7 +64,6 @@ class _Joiner(pickle.Unpickler):
         return backend.asarray(self._frames[frame]).view(dtype).reshape(shape)
 
 
-@cuda_serialize.register(Payload)
 def _split(payload: Payload) -> tuple[dict[str, Any], list[Any]]:
     if not _holds_device_arrays(payload):
         raise NotImplementedError  # Dask's signal to try its next serializer.
@@ -74,10 +73,15 @@ def _split(payload: Payload) -> tuple[dict[str, Any], list[Any]]:
     return {}, [skeleton.getvalue(), *splitter.frames]
 
 
-@cuda_deserialize.register(Payload)
 def _join(header: dict[str, Any], frames: Sequence[Any]) -> Payload:
     return _Joiner(io.BytesIO(frames[0]), frames[1:]).load()
 
+
+with at_the_cost_of("transfers from GPU to GPU"):
+    from distributed.protocol.cuda import cuda_deserialize, cuda_serialize
+
+    cuda_serialize.register(Payload, _split)
+    cuda_deserialize.register(Payload, _join)
 
 with contextlib.suppress(ImportError):
     from dask_cuda.is_device_object import is_device_object

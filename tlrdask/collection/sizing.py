@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import logging
 import math
+import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import dask
 import distributed
+from dask.array import PerformanceWarning
 from dask.base import get_scheduler
-from dask.system import CPU_COUNT
 from dask.utils import format_bytes
-from distributed.system import MEMORY_LIMIT
 
+from tlrdask.cluster.internals import internal
 from tlrdask.cluster.keys import GROUPS
 from tlrdask.tiles.layout import Layout
 
@@ -26,6 +28,11 @@ _SMALL_CLUSTER = 4
 _UNLIMITED = 2**62
 # Dense copies of a tile that a task holds at once.
 _TILES_IN_FLIGHT = 6
+# A tile size is slow if it is this many times off the automatic one, in a job that is large enough to notice.
+_FAR_OFF, _MANY_TILES, _LARGE_TILE = 8, 200, 8192
+
+CPU_COUNT: int = internal("dask.system", "CPU_COUNT", "a container's limit on cores") or os.cpu_count() or 1
+MEMORY_LIMIT: int = internal("distributed.system", "MEMORY_LIMIT", "its checks of memory") or _UNLIMITED
 
 
 @dataclass(frozen=True)
@@ -84,7 +91,7 @@ def choose_shards(layout: Layout, resources: Resources) -> int:
 
 
 def check_layout(layout: Layout, resources: Resources, *, memory: bool) -> None:
-    """Refuse what fails whatever the ranks turn out to be."""
+    """Refuse what fails whatever the ranks turn out to be, and warn of what will be very slow."""
     n, m, tiles = layout.n, layout.tile_size, layout.tiles
     if tiles > _MOST_TILES:
         raise ValueError(
@@ -92,8 +99,27 @@ def check_layout(layout: Layout, resources: Resources, *, memory: bool) -> None:
             f"piece of work in some task; the limit is {_MOST_TILES:,} tile rows. Leave tile_size out, or use at "
             f"least {math.ceil(n / _MOST_TILES)}."
         )
-    if not memory:
-        return
+    if memory:
+        _check_memory(layout, resources)
+    if slowness := _slowness(layout):
+        advice = "Leave tile_size (--tile-size) out to have it chosen."
+        warnings.warn(f"tile_size={m} will be very slow: {slowness}. {advice}", PerformanceWarning, stacklevel=4)
+
+
+def _slowness(layout: Layout) -> str | None:
+    n, m, tiles = layout.n, layout.tile_size, layout.tiles
+    usual = choose_tile_size(n, None, "cpu")
+    if tiles >= _MANY_TILES and _FAR_OFF * m <= usual:
+        reason = f"it cuts {n:,} rows into {tiles * (tiles - 1) // 2:,} tiles, and each has a fixed cost"
+    elif m >= _LARGE_TILE and m >= _FAR_OFF * usual:
+        reason = f"each diagonal tile is a dense matrix of {format_bytes(8 * m * m)}, which one thread factors"
+    else:
+        return None
+    return f"{reason}. A size near {usual:,} suits this matrix"
+
+
+def _check_memory(layout: Layout, resources: Resources) -> None:
+    n, m, tiles = layout.n, layout.tile_size, layout.tiles
     override = "To go ahead regardless, set tlrdask.check_memory to False in Dask's config."
     if (needed := _TILES_IN_FLIGHT * 8 * m * m) > resources.worker_memory:
         raise MemoryError(

@@ -13,10 +13,10 @@ import dask
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.typing import Key
-from distributed.metrics import context_meter
 
 from tlrdask.backends.process import keep_freed_pages, serial_blas
 from tlrdask.cluster import link, serialization  # noqa: F401 (serialization registers our containers with Dask)
+from tlrdask.cluster.internals import at_the_cost_of
 from tlrdask.cluster.keys import make_key
 from tlrdask.linalg.summary import Digest, Summary, digests, summarize
 from tlrdask.tiles.layout import Layout
@@ -43,14 +43,18 @@ def tile_work() -> Iterator[None]:
 
 
 def _run(function: Callable[..., Any], *args: Any) -> Any:
+    link.attend_worker()
     with tile_work():
         return function(*args)
 
 
 def meter(work: Work) -> None:
     """Show a task's phases among the dashboard's fine performance metrics."""
-    for phase, seconds in work.seconds.items():
-        context_meter.digest_metric(phase, seconds, "seconds")
+    with at_the_cost_of("phases among the fine performance metrics"):
+        from distributed.metrics import context_meter
+
+        for phase, seconds in work.seconds.items():
+            context_meter.digest_metric(phase, seconds, "seconds")
 
 
 class Layer(dict[Key, Any]):

@@ -129,8 +129,9 @@ class Summary:
             )
         if self.recomputed_rows:
             yield (
-                f"{self.recomputed_rows} tile rows were recomputed with other rounding after a worker was lost. "
-                "That adds about tol to the error, and more if the matrix is nearly singular: check backward_error."
+                f"{self.recomputed_rows} tile rows rest on rows that were recomputed with other rounding after a "
+                "worker was lost. That adds about tol to the error, and more if the matrix is nearly singular: check "
+                "backward_error."
             )
 
 
@@ -148,7 +149,8 @@ def summarize(layout: Layout, groups: Sequence[Sequence[Digest]]) -> Summary:
             ranks[k + 1 :, k] = ranks[k, k + 1 :] = digest.ranks
         else:
             ranks[k, :k] = digest.ranks
-            recomputed += digest.lineage[0] != lineage
+            # Each row rests on all before it, so every row counts from the first place where two runs meet.
+            recomputed += recomputed > 0 or digest.lineage[0] != lineage
             lineage = digest.lineage[1]
         if digest.signs is not None:
             signs[digest.index, 0, : len(digest.signs)] = digest.signs
