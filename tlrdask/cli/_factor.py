@@ -28,7 +28,7 @@ from tlrdask.cli._options import (
     read_columns,
 )
 from tlrdask.cli._report import check_report, write_report
-from tlrdask.collection.saving import check_target
+from tlrdask.collection.saving import check_target, rehearse_save
 from tlrdask.collection.sizing import check_point_count
 
 Lazy = TypeVar("Lazy", tlr.Matrix, tlr.Factor)
@@ -76,6 +76,8 @@ def factor(connect: Callable[[], AbstractContextManager[Device]], as_json: bool,
     scales: Any = options["length_scale"] or (tlr.problems.paper_kernel(points.shape[1]).length_scale,)
     kernel = make_kernel(options["kernel"], scales, options["variance"])
     with connect() as device:
+        if options["output"]:
+            rehearse_save(options["output"])
         lazy = tlr.from_kernel(kernel, points, options["nugget"], options["tol"], options["tile_size"], device)
 
         factorize: Any = tlr.ldl if options["method"] == "ldl" else functools.partial(tlr.cholesky, **variant)

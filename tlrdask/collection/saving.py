@@ -5,11 +5,12 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
-import uuid
+from collections.abc import Iterator
 from typing import Any
 
 import dask.array as da
 import dask.threaded
+import distributed
 import numpy as np
 from dask.base import get_scheduler
 
@@ -18,6 +19,7 @@ from tlrdask.graph.layer import LazyPanels
 from tlrdask.graph.stored import visiting_graph
 from tlrdask.store import root
 from tlrdask.store.fields import Fields
+from tlrdask.store.generations import Generation, generations_in
 from tlrdask.store.location import Location, PathLike, StoreError, explaining
 from tlrdask.store.nodes import METADATA, commit, create_group
 from tlrdask.store.panels import write_panel
@@ -36,6 +38,19 @@ def _check_target(store: Location) -> None:
     root.check_permission(store)
 
 
+class _Rehearsed(BaseException):
+    """Ends a trial, which is then cleared away like an interrupted save."""
+
+
+def rehearse_save(path: PathLike) -> None:
+    """Raise now, before a long computation, if the path cannot be written or the workers do not share it."""
+    store = Location.of(path)
+    _check_target(store)
+    with contextlib.suppress(_Rehearsed), _new_generation(store) as generation:
+        _check_workers(get_scheduler(), generation.folder)
+        raise _Rehearsed
+
+
 def save(
     kind: str,
     header: Header,
@@ -47,37 +62,43 @@ def save(
 ) -> None:
     store = Location.of(path, storage_options)
     _check_target(store)
-    is_new = store.is_local and not os.path.lexists(store.path)
-    earlier = [name for name in store.names() if root.GENERATION.fullmatch(name)]
-    name = f"generation-{uuid.uuid4().hex}"
+    earlier = generations_in(store)
+    with _new_generation(store) as generation:
+        record = _write_generation(kind, header, lazy, is_local, generation)
+        _check_target(store)  # Computing may have taken hours.
+    # Once this has begun, the root may name the new generation, so a failure must not delete it.
+    try:
+        commit(store, record, scratch=generation.folder)
+    finally:
+        generation.lower_flags()
+    # Saves that began before this one have lost to it, or were killed. Later ones go on, or have replaced it.
+    for name in generations_in(store):
+        Generation(store, name).delete_if_dead(overtake=name in earlier)
+
+
+@contextlib.contextmanager
+def _new_generation(store: Location) -> Iterator[Generation]:
+    is_new, generation = store.is_local and not os.path.lexists(store.path), Generation(store)
     store.make_folder(parents=True)
     try:
-        record = _write_generation(kind, header, lazy, is_local, store, name)
-        _check_target(store)  # Computing may have taken hours.
+        with generation.writing():
+            create_group(generation.folder)
+            yield generation
     except BaseException:
-        (store / name).discard()
         if is_new:
             with contextlib.suppress(OSError):
                 os.rmdir(store.path)
         raise
-    # Outside the `try`: once this has begun, the root may name the new generation.
-    commit(store, record, scratch=store / name)
-    # Another save may have finished since, with one of the generations that were under way.
-    current = root.Manifest.read(store).generation
-    for stale in set(earlier) - {current}:
-        (store / stale).discard()
 
 
-def _write_generation(
-    kind: str, header: Header, lazy: LazyPanels, is_local: bool, store: Location, name: str
-) -> dict[str, Any]:
-    generation = store / name
-    create_group(generation)
+def _write_generation(kind: str, header: Header, lazy: LazyPanels, is_local: bool, new: Generation) -> dict[str, Any]:
+    generation, name = new.folder, new.name
     permutation_crc32 = root.permutation_array(generation, header.layout).write(header.permutation)
     graph, keys = visiting_graph("save", name.rpartition("-")[2], lazy, functools.partial(_write, generation))
     keys.append(lazy.summary)  # Its task raises the warnings.
     # What is in this process's memory is written from here, and not sent to a cluster first.
     schedule = dask.threaded.get if is_local else get_scheduler(cls=da.Array)
+    _check_workers(schedule, generation)  # Now, and not after the computation.
     *written, _ = schedule(da.Array.__dask_optimize__(graph, keys), keys)
     record = {
         "version": root.VERSION,
@@ -99,12 +120,21 @@ def _write_generation(
     return record
 
 
-def _write(generation: Location, position: int, panel: Panel) -> tuple[dict[str, Any], np.ndarray]:
+def _check_workers(schedule: Any, generation: Location) -> None:
+    if isinstance(client := getattr(schedule, "__self__", None), distributed.Client):
+        client.run(_check_shared, generation)
+
+
+def _check_shared(generation: Location) -> None:
     if not (generation / METADATA).is_file():
         raise StoreError(
             f"a worker cannot see {generation}, which was just created. Save to a file system that the client and all "
-            "workers share, or call compute() first to write from this process."
+            "workers share, such as a bucket. In Python, you can also call compute() first to write from this process."
         )
+
+
+def _write(generation: Location, position: int, panel: Panel) -> tuple[dict[str, Any], np.ndarray]:
+    _check_shared(generation)
     return write_panel(generation, position, panel), panel.tiles
 
 
@@ -112,6 +142,9 @@ def _tidy(generation: Location, needed: set[str]) -> None:
     """Drop what tasks that died with their workers left."""
     found = set(generation.names())
     if not needed <= found:
-        raise StoreError(f"{generation} was deleted while it was written. Let only one save use a path at a time.")
+        raise StoreError(
+            f"part of {generation} was deleted, or was written where this process cannot see it. Nothing was replaced. "
+            "Save again, to a file system that the client and all workers share."
+        )
     for name in found - needed:
         (generation / name).discard()

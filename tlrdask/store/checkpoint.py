@@ -25,6 +25,10 @@ from tlrdask.tiles.shard import CurrentRow, Shard
 from tlrdask.tiles.work import Work
 
 START_AFRESH = "Delete it to start afresh, or choose another path."
+_ONE_SHARED_COPY = (
+    "Keep a checkpoint on a file system that all workers share, let only one run use it at a time, and call the "
+    "factorization again."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +155,7 @@ class Writer:
                 "bands": [body for part in written for body in part["bands"]],
                 "pieces": [part["piece"] for part in written],
             }
-            with explaining(folder, "Let only one run use a checkpoint at a time, and call the factorization again."):
+            with explaining(folder, _ONE_SHARED_COPY):
                 epoch = chain.parse(Fields(record), checksum_of(record))
                 if any(tuple(part["order"]) != epoch.chain.order[: len(part["order"])] for part in written):
                     raise Damage("its rows were computed in two different pivot orders")

@@ -8,6 +8,7 @@ import posixpath
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +16,9 @@ import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 PathLike = str | os.PathLike[str]
+
+_OBJECT_STORES = frozenset({"s3", "s3a", "gs", "gcs", "abfs", "az", "oss", "oci"})
+_DELETIONS_AT_ONCE = 16
 
 
 class StoreError(ValueError):
@@ -57,6 +61,26 @@ class Location:
     def is_local(self) -> bool:
         return isinstance(self.fs, LocalFileSystem)
 
+    @property
+    def _in_bucket(self) -> bool:
+        fs = self.fs
+        while isinstance(inner := getattr(fs, "fs", None), fsspec.AbstractFileSystem):  # A cache, say.
+            fs = inner
+        return not _OBJECT_STORES.isdisjoint([fs.protocol] if isinstance(fs.protocol, str) else fs.protocol)
+
+    def check_bucket(self) -> None:
+        if not self._in_bucket:
+            return
+        bucket = self.path.lstrip("/").partition("/")[0]
+        try:
+            self._fresh().info(bucket)
+        except PermissionError:
+            pass  # It exists, and this user may still write under a prefix.
+        except FileNotFoundError:
+            raise StoreError(
+                f"{self} cannot be written, since there is no bucket {bucket!r}. Check its name, or create it first."
+            ) from None
+
     def _fresh(self) -> Any:
         # Other processes write here too, so a remembered listing may be stale.
         self.fs.invalidate_cache()
@@ -79,6 +103,12 @@ class Location:
             info = self._fresh().info(self.path)
         except (FileNotFoundError, NotADirectoryError):
             return None
+        except PermissionError:
+            # S3 says this of a missing object to a user who may list only a prefix.
+            folder, name = posixpath.split(self.path)
+            if self.is_local or name in Location(self.fs, folder).names():
+                raise
+            return None
         return None if info["type"] == "directory" else int(info["size"])
 
     def read(self) -> bytes:
@@ -99,7 +129,7 @@ class Location:
         if self.is_local and not parents:
             with contextlib.suppress(FileExistsError):
                 os.mkdir(self.path)
-        else:
+        elif not self._in_bucket:  # There a folder needs no making, and `makedirs` would create the bucket.
             self.fs.makedirs(self.path, exist_ok=True)
 
     def write(self, parts: Iterable[bytes | memoryview]) -> None:
@@ -109,8 +139,7 @@ class Location:
 
     def replace(self, content: bytes, scratch: Location) -> None:
         """Write it whole or not at all. ``scratch`` is a folder on the same file system."""
-        protocols = {self.fs.protocol} if isinstance(self.fs.protocol, str) else set(self.fs.protocol)
-        if protocols & {"s3", "gs", "gcs", "abfs", "az", "memory"}:
+        if self._in_bucket or type(self.fs).mv is fsspec.AbstractFileSystem.mv:
             self.fs.pipe_file(self.path, content)  # An object appears whole, where a move would be a copy.
             return
         draft = scratch / f"draft-{uuid.uuid4().hex}"
@@ -140,7 +169,19 @@ class Location:
             elif self.is_local:
                 os.unlink(self.path)
             else:
-                self._fresh().rm(self.path, recursive=True)
+                self._discard_remote()
+
+    def _discard_remote(self) -> None:
+        fs = self._fresh()
+        if self._in_bucket:
+            with ThreadPoolExecutor(_DELETIONS_AT_ONCE) as pool:
+                list(pool.map(fs.rm_file, fs.find(self.path)))
+        elif fs.isdir(self.path):
+            for name in self.names():
+                (self / name).discard()
+            fs.rmdir(self.path)
+        else:
+            fs.rm_file(self.path)
 
 
 def _sync(path: str) -> None:

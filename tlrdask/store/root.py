@@ -19,6 +19,7 @@ VERSION = 1
 KINDS = ("matrix", "cholesky", "ldl")
 PIVOTS = (None, "frobenius", "spectral")
 GENERATION = re.compile(r"generation-[0-9a-f]{32}")
+REMAINS = re.compile(rf"({GENERATION.pattern})(\.writing|\.committing)?")
 SAVE_AGAIN = "Restore it from a copy, or compute and save it again."
 _MOST_TILES = 4096
 _MOST_ROWS = 2**40
@@ -28,6 +29,8 @@ def own_attributes(store: Location) -> dict[str, Any] | None:
     """The attributes of a store of ours. None where there is nothing, or only what an interrupted write left."""
     if store.is_file():
         raise StoreError(f"{store} is a file, and a tlrdask store is a folder. Check the path, or choose another.")
+    # Listed first, or the metadata of a save that commits just now would look foreign.
+    names = store.names()
     try:
         attributes = read_attributes(store)
     except Damage as damage:
@@ -35,7 +38,7 @@ def own_attributes(store: Location) -> dict[str, Any] | None:
             f"{store} is damaged or not a tlrdask store: {damage}. Restore it from a copy, or choose another path."
         ) from None
     if attributes is None:
-        if foreign := [name for name in store.names() if not GENERATION.fullmatch(name)]:
+        if foreign := [name for name in names if not REMAINS.fullmatch(name)]:
             raise StoreError(
                 f"{store} is not a tlrdask store: it holds {foreign[0]!r} and no tlrdask metadata. "
                 "Check the path, or choose a new or empty folder to write to."
@@ -63,7 +66,8 @@ def existing_attributes(store: Location) -> dict[str, Any]:
 
 
 def check_permission(store: Location) -> None:
-    """Only a local path can be asked without writing to it."""
+    """As far as can be told without writing."""
+    store.check_bucket()
     if store.is_local:
         folder = store.path
         while not os.path.lexists(folder):
