@@ -28,12 +28,18 @@ spec:
             - --tls-ca-file=/tls/ca.pem
             - --tls-cert=/tls/cert.pem
             - --tls-key=/tls/key.pem
+            - --preload=tlrdask.cluster.kubernetes
+            - --operator-host=0.0.0.0
+            - --operator-port=8788
+            # For graceful retirement and autoscaling. Whoever reaches the port can then retire workers.
+            # - --operator-api
           env:
             - &encryption {name: DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION, value: "True"}
           volumeMounts: &mounts
             - {name: tls, mountPath: /tls, readOnly: true}
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+            - {name: http-operator, containerPort: 8788, protocol: TCP}
           readinessProbe:
             tcpSocket: {port: tcp-comm}
             periodSeconds: 30
@@ -46,6 +52,8 @@ spec:
         dask.org/component: scheduler
       ports:
         - {name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP}
+        # The operator scales down through the port of this name. It does not lead to the dashboard.
+        - {name: http-dashboard, port: 8788, targetPort: http-operator, protocol: TCP}
   worker:
     replicas: 4
     spec:
@@ -91,3 +99,9 @@ spec:
             matchLabels: {dask.org/cluster-name: tlrdask}
         - podSelector:
             matchLabels: {tlrdask/client: "true"}
+    - from:
+        - namespaceSelector: {}
+          podSelector:
+            matchLabels: {app.kubernetes.io/name: dask-kubernetes-operator}
+      ports:
+        - {port: 8788, protocol: TCP}

@@ -1,7 +1,9 @@
 """The GPU recipes, as far as they go without GPUs, Slurm or Kubernetes. Their Dask commands are parsed, never run."""
 
+import http.client
 import importlib
 import importlib.util
+import json
 import os
 import re
 import shutil
@@ -11,6 +13,7 @@ from pathlib import Path
 
 import pytest
 import yaml
+from distributed import LocalCluster
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 CLUSTER, POLICY = yaml.safe_load_all((DEPLOY / "kubernetes.yaml").read_text())
@@ -52,7 +55,8 @@ def parsed(arguments):
         command, rest = pytest.importorskip("dask_cuda.cli").worker, arguments[3:]
     options = command.make_context("dask", rest).params
     # Both commands hand what they do not know to preload scripts.
-    assert not options["preload_argv"] and not str(options.get("scheduler")).startswith("-")
+    assert options["preload"] or not options["preload_argv"]
+    assert not str(options.get("scheduler")).startswith("-")
     assert options["dashboard_address"].startswith("127.0.0.1:")
     return options
 
@@ -109,6 +113,36 @@ def test_kubernetes_containers_use_tls(tmp_path, role):
 def test_kubernetes_cluster_is_private():
     assert CLUSTER["spec"]["scheduler"]["service"]["type"] == "ClusterIP"
     assert POLICY["spec"]["podSelector"]["matchLabels"] == {"dask.org/cluster-name": CLUSTER["metadata"]["name"]}
+
+
+@pytest.mark.cluster
+@pytest.mark.parametrize("asked", [False, True])
+def test_the_operator_gets_an_answer_and_no_dashboard(asked):
+    """Its request is that of dask-kubernetes. A refusal makes it pick workers itself, and no answer stops it."""
+    scheduler = CLUSTER["spec"]["scheduler"]
+    (container,) = scheduler["spec"]["containers"]
+    (target,) = (port["targetPort"] for port in scheduler["service"]["ports"] if port["name"] == "http-dashboard")
+    (number,) = (port["containerPort"] for port in container["ports"] if port["name"] == target)
+    flags = dict(argument.split("=") for argument in container["args"][2:])
+    assert flags["--operator-port"] == str(number) and POLICY["spec"]["ingress"][1]["ports"][0]["port"] == number
+
+    arguments = ["--operator-host=127.0.0.1", "--operator-port=0", *["--operator-api"] * asked]
+    options = {"preload": [flags["--preload"]], "preload_argv": [arguments], "dashboard": False}
+    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, processes=False, scheduler_kwargs=options, **loopback) as cluster:
+        connection = http.client.HTTPConnection("127.0.0.1", cluster.scheduler.services["tlrdask-operator"].port)
+
+        def ask(method, path, body=None):
+            connection.request(method, path, body)
+            response = connection.getresponse()
+            return response.status, response.read()
+
+        assert {ask("GET", path)[0] for path in ("/status", "/info/main/workers.html", "/api/v1/get_workers")} == {404}
+        status, answer = ask("POST", "/api/v1/retire_workers", '{"n": 1}')
+        assert (status, len(cluster.scheduler.workers)) == ((200, 1) if asked else (404, 2))
+        if asked:
+            assert [worker["name"] for worker in json.loads(answer).values()] in ([0], [1])
+        connection.close()
 
 
 def closed(schema):
