@@ -21,7 +21,7 @@ from tlrdask.compress.sources import ArraySource, FunctionSource, KernelSource, 
 from tlrdask.compress.white_noise import white_variance
 from tlrdask.graph import compress
 from tlrdask.graph.layer import LazyPanels
-from tlrdask.kernels import Kernel
+from tlrdask.kernels import Kernel, Rotated
 from tlrdask.matrix import Matrix
 from tlrdask.tiles.layout import Layout
 
@@ -46,6 +46,10 @@ def from_kernel(
         raise TypeError(f"kernel must be a function of two arrays of points, such as Matern(nu=0.5), not {kernel!r}")
     device = checks.device_for(device, points)
     points = checks.points_array(points)
+    while type(kernel) is Rotated:
+        # In its own frame, the kernel's decay bounds whole tiles.
+        points = kernel.along_axes(points)
+        kernel = kernel.kernel
     nugget = checks.finite_on_host("nugget", nugget)
     if nugget.shape not in ((), (len(points),)):
         raise ValueError(f"nugget must be a number, or one for each of the {len(points)} points, not {nugget.shape}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -13,14 +14,14 @@ import scipy.special
 
 from tlrdask.backends import Array, backend_of, on_device
 
-__all__ = ["Exponential", "Gaussian", "Kernel", "Matern", "Sum"]
+__all__ = ["Exponential", "Gaussian", "Kernel", "Matern", "Rotated", "Sum"]
 
 _CLOSED_FORMS = (0.5, 1.5, 2.5, math.inf)
 _LARGEST_BESSEL_ORDER = 20.0
 
 
 class Kernel(ABC):
-    """A built-in covariance: it depends on the difference of two points, and falls with distance along every axis."""
+    """A built-in covariance: it depends on the difference of two points, and falls with distance along its axes."""
 
     @abstractmethod
     def __call__(self, x: Array, y: Array) -> Array:
@@ -124,6 +125,64 @@ class Sum(Kernel):
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
+
+
+@dataclass(frozen=True)
+class Rotated(Kernel):
+    """A kernel in two dimensions whose axes are turned: anisotropy in any direction.
+
+    Parameters
+    ----------
+    kernel : Kernel
+        One of these kernels or a sum. Its first length scale applies along the direction, and its second across it.
+    angle : float
+        The direction, in degrees from the first coordinate's axis towards the second's: counterclockwise on a map.
+
+    Raises
+    ------
+    ValueError
+        If the angle is not finite, or when it is called with points that are not in two dimensions.
+
+    Examples
+    --------
+    >>> kernel = Rotated(Exponential((10.0, 1.0)), angle=90)
+    >>> kernel([[0, 0]], [[0, 1], [1, 0]]).round(2)
+    array([[0.9 , 0.37]])
+    """
+
+    kernel: Kernel
+    angle: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.kernel, Kernel):
+            raise TypeError(f"Rotated takes one of tlrdask.kernels or a sum of them, not {self.kernel!r}")
+        if not isinstance(self.angle, numbers.Real):
+            raise TypeError(f"angle must be a number of degrees, not {self.angle!r}")
+        if not math.isfinite(self.angle):
+            raise ValueError(f"angle must be finite, not {self.angle!r}")
+        object.__setattr__(self, "angle", float(self.angle))
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        return self.kernel(self.along_axes(x), self.along_axes(y))
+
+    def along_axes(self, points: Array) -> Array:
+        """Turn points into the frame of the inner kernel.
+
+        Parameters
+        ----------
+        points : array of shape (n, 2)
+
+        Returns
+        -------
+        array of shape (n, 2)
+            The coordinates along the direction and across it.
+        """
+        xp = backend_of(points).xp
+        points = _as_points(xp, points)
+        if points.shape[1] != 2:
+            raise ValueError(f"an angle needs points with two coordinates, and these have {points.shape[1]}")
+        cos, sin = math.cos(math.radians(self.angle)), math.sin(math.radians(self.angle))
+        return xp.stack([cos * points[:, 0] + sin * points[:, 1], cos * points[:, 1] - sin * points[:, 0]], axis=1)
 
 
 def _as_points(xp: Any, points: Array) -> Array:

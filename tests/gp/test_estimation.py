@@ -95,7 +95,7 @@ def test_a_thinned_sketch_leads_to_the_same_optimum(fitted, monkeypatch):
 
 def test_the_sketch_is_close_to_the_likelihood():
     X, y = field(800)
-    sketch = Sketch(Observations(X, y, "linear", False), np.ones(2), clusters=99)
+    sketch = Sketch(Observations(X, y, "linear", False), X, clusters=99)
     assert sketch.likelihood(KERNEL, 0.05).value == pytest.approx(
         Dense(KERNEL, 0.05, "linear", X, y).log_likelihood(), abs=0.01 * len(y)
     )

@@ -188,7 +188,7 @@ def test_bad_input_to_fit(options, X, y, message):
 
 def test_bad_input_to_predict():
     process = fixed(nugget=np.full(9, 0.1)).fit(X[:9], Y[:9])
-    with pytest.raises(ValueError, match="1 coordinates but the model was fitted with 2"):
+    with pytest.raises(ValueError, match="1 features, but GaussianProcess is expecting 2"):
         process.predict([0.5, 0.5])
     with pytest.raises(ValueError, match="its own nugget"):
         process.predict(NEW, True, include_nugget=True)

@@ -32,6 +32,8 @@ def real_array(name: str, values: Any) -> Array:
         values = _plain_table(name, values).to_dask_array(lengths=True) if is_table else da.asarray(values)
     elif hasattr(values, "iloc"):
         values = _plain_table(name, values)
+    elif hasattr(values, "toarray"):
+        raise TypeError(f"{name} must be a dense array, and sparse input is not supported; call toarray() on it first")
     refuse_masked(name, values)
     if not isinstance(values, da.Array) and not on_device(values):
         values = np.asarray(values)

@@ -1,6 +1,7 @@
 """Exact Gaussian-process regression and kriging. docs/kriging.md is the manual."""
 
+from tlrdask.gp._estimator import NotFittedError
 from tlrdask.gp._model_file import ModelFileError
-from tlrdask.gp._process import GaussianProcess, NotFittedError
+from tlrdask.gp._process import GaussianProcess
 
 __all__ = ["GaussianProcess", "ModelFileError", "NotFittedError"]

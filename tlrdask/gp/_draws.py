@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from tlrdask.compress.tolerance import rounding_floor
 from tlrdask.errors import AccuracyWarning
+from tlrdask.gp._observations import Sites
 from tlrdask.gp._posterior import Posterior
 
 _FEW = 1024
@@ -16,14 +17,15 @@ _PROBES = 16
 _NOISE_SHARE = 1e-3
 
 
-def conditional_draws(posterior: Posterior, new: np.ndarray, size: int, seed: int, progress: bool | None) -> np.ndarray:
+def conditional_draws(posterior: Posterior, new: Sites, size: int, seed: int, progress: bool | None) -> np.ndarray:
     """Of shape (len(new), size)."""
-    places, place_of = np.unique(new, axis=0, return_inverse=True)
+    _, firsts, place_of = np.unique(np.hstack([new.points, new.basis]), axis=0, return_index=True, return_inverse=True)
+    places = new[firsts]
     draw = _from_covariance if len(places) <= _FEW else _by_matheron
     return draw(posterior, places, size, seed, progress)[place_of.ravel()]
 
 
-def _from_covariance(posterior: Posterior, new: np.ndarray, size: int, seed: int, progress: bool | None) -> np.ndarray:
+def _from_covariance(posterior: Posterior, new: Sites, size: int, seed: int, progress: bool | None) -> np.ndarray:
     mean, variance = posterior.mean_and_variance(new, progress)
     values, vectors = np.linalg.eigh(posterior.covariance(new, progress))
     # The symmetric root does not depend on the signs of the vectors.
@@ -33,28 +35,28 @@ def _from_covariance(posterior: Posterior, new: np.ndarray, size: int, seed: int
     return mean[:, None] + root @ np.random.default_rng(seed).standard_normal((size, len(new))).T
 
 
-def _by_matheron(posterior: Posterior, new: np.ndarray, size: int, seed: int, progress: bool | None) -> np.ndarray:
+def _by_matheron(posterior: Posterior, new: Sites, size: int, seed: int, progress: bool | None) -> np.ndarray:
     """An unconditional draw, plus the kriged difference between the data and that draw."""
     data, n = posterior.data, len(posterior.data.points)
-    gaps, rows = KDTree(data.points).query(new)
+    gaps, rows = KDTree(data.points).query(new.points)
     # Where an observation has no noise, the field's draw is that observation's.
     is_new = (gaps > 0) | (posterior.noise[rows] > 0)
-    if not is_new.any():
-        return np.repeat(posterior.mean(new, progress)[:, None], size, axis=1)
     rows[is_new] = n + np.arange(is_new.sum())
     free = _unconditional(posterior, new[is_new], gaps[is_new], size, seed)
     return free[rows] + posterior.krige(data.values[:, None] - free[:n], new, progress)
 
 
-def _unconditional(posterior: Posterior, places: np.ndarray, gaps: np.ndarray, size: int, seed: int) -> np.ndarray:
+def _unconditional(posterior: Posterior, places: Sites, gaps: np.ndarray, size: int, seed: int) -> np.ndarray:
     """At the observed points and then the places.
 
     Their joint covariance is only semidefinite, so its factor needs a shift. That is white noise in the draws, which
     the kriging weights amplify. It is kept small for the places closest to an observation, and some others.
     """
+    if not len(places):
+        return np.asarray(posterior.factor.sample(size, seed=seed)).T
     probes = places[np.union1d(np.argsort(gaps)[:_PROBES], np.linspace(0, len(places) - 1, _PROBES).astype(int))]
     variance, amplification = posterior.variance_and_amplification(probes)
-    points = np.vstack([posterior.data.points, places])
+    points = np.vstack([posterior.data.points, places.points])
     nuggets = np.concatenate([np.broadcast_to(posterior.nugget, len(points) - len(places)), np.zeros(len(places))])
     floor = rounding_floor(float(posterior.cross.prior_variance(points).max()), posterior.solver.tile_size(points))
     needed = max(floor, min(posterior.factor.tol or 0.0, _NOISE_SHARE * float((variance / amplification).min())))

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from tlrdask.errors import AccuracyWarning, NotPositiveDefiniteError
 from tlrdask.gp._likelihood import Likelihood, Solver, exact_likelihood
 from tlrdask.gp._observations import Covariance, Nugget, Observations
-from tlrdask.gp._parameters import Parameters, matern_terms
+from tlrdask.gp._parameters import Parameters
 from tlrdask.gp._search import Search
 from tlrdask.gp._sketch import Sketch
 
@@ -74,27 +74,25 @@ class _Objective:
 
 
 def estimate(
-    data: Observations, kernel: Covariance, nugget: Nugget, solver: Solver, budget: int, progress: bool | None
+    data: Observations,
+    kernel: Covariance,
+    nugget: Nugget,
+    solver: Solver,
+    budget: int,
+    progress: bool | None,
+    fit_nu: bool,
 ) -> Estimate:
-    if (terms := matern_terms(kernel)) is None:
-        raise TypeError(
-            "only Matérn kernels from tlrdask.kernels, and their sums, can be optimized; "
-            "pass optimize=False with a kernel of your own"
-        )
+    space = Parameters(kernel, nugget, data.points, fit_nu)
     _require_variation(data)
-    space = Parameters(terms, nugget, data.points)
-    # Small problems are solved to many digits. Large ones stop at a fraction of a standard error.
-    search = Search(space.lower, space.upper, precision=float(np.clip(1e-11 * len(data.values) ** 2, 1e-5, 0.1)))
-    hidden = None if progress is None else not progress
-    with tqdm(disable=hidden, bar_format="{desc} [{elapsed}]", miniters=1, desc="Fitting") as bar:
+    search = Search(space.lower, space.upper, precision_for(len(data.values)))
+    with progress_bar(progress, "Fitting") as bar:
         guide, vector = _approximate(data, space, search, bar)
         guide.is_shown = False
 
         def likelihood(vector: np.ndarray) -> Likelihood:
             # A given tol is in the units of the data, so the matrix must have about its final size.
             scale = guide.scale(vector) if solver.tol else 1.0
-            found = _unrepaired_likelihood(data, solver, *space.covariance(vector, scale))
-            return Likelihood(found.n, found.logdet - found.n * math.log(scale), found.misfit * scale)
+            return unrepaired_likelihood(data, solver, *space.covariance(vector, scale)).scaled(1 / scale)
 
         exact = _Objective(likelihood, "Log-likelihood", bar, budget)
         try:
@@ -116,25 +114,37 @@ def estimate(
     return Estimate(*space.covariance(exact.best, exact.scale(exact.best)), len(exact.seen), converged)
 
 
+def precision_for(n: int) -> float:
+    """Small problems are solved to many digits. Large ones stop at a fraction of a standard error."""
+    return float(np.clip(1e-11 * n**2, 1e-5, 0.1))
+
+
+def progress_bar(progress: bool | None, label: str) -> tqdm:
+    hidden = None if progress is None else not progress
+    return tqdm(disable=hidden, bar_format="{desc} [{elapsed}]", miniters=1, desc=label)
+
+
+def full_sketch(data: Observations, space: Parameters, near: np.ndarray, bar: tqdm) -> _Objective:
+    sketch = Sketch(data, space.scaled_points(near), _FULL_CLUSTERS)
+    return _Objective(lambda vector: sketch.likelihood(*space.covariance(vector)), "Approximate log-likelihood", bar)
+
+
 def _approximate(data: Observations, space: Parameters, search: Search, bar: tqdm) -> tuple[_Objective, np.ndarray]:
     """The best sketch, and its optimum."""
-
-    def objective(sketch: Sketch, label: str) -> _Objective:
-        return _Objective(lambda vector: sketch.likelihood(*space.covariance(vector)), label, bar)
-
     guesses = list(space.guesses())
-    sketch = Sketch(data, space.shortest_scales(guesses[0]), _THIN_CLUSTERS)
-    thin = objective(sketch, "Rough log-likelihood")
-    starts = [start for start in (space.given, min(guesses, key=thin)) if math.isfinite(thin(start))]
+    sketch = Sketch(data, space.scaled_points(guesses[0]), _THIN_CLUSTERS)
+    thin = _Objective(lambda vector: sketch.likelihood(*space.covariance(vector)), "Rough log-likelihood", bar)
+    guess = min(space.turned(min(guesses, key=thin)), key=thin)
+    starts = [start for start in (space.given, guess) if math.isfinite(thin(start))]
     rough = replace(search, precision=search.precision * sketch.thinning)
     vector = min((rough.descend(thin, x) for x in starts or [_step_back(thin, space, guesses[-1])]), key=thin)
     thin.is_shown = False
-    full = objective(Sketch(data, space.shortest_scales(vector), _FULL_CLUSTERS), "Approximate log-likelihood")
+    full = full_sketch(data, space, vector, bar)
     vector = _step_back(full, space, vector)
     return full, search.refine(full, thin, vector)[0] if sketch.thinning > 1 else search.descend(full, vector)
 
 
-def _unrepaired_likelihood(data: Observations, solver: Solver, kernel: Covariance, nugget: Nugget) -> Likelihood:
+def unrepaired_likelihood(data: Observations, solver: Solver, kernel: Covariance, nugget: Nugget) -> Likelihood:
     with warnings.catch_warnings():
         # Trial parameters are not the user's concern; the final factorization warns as usual.
         warnings.simplefilter("ignore", AccuracyWarning)
@@ -175,7 +185,7 @@ def _never_definite() -> NotPositiveDefiniteError:
 
 
 def _require_variation(data: Observations) -> None:
-    left = Likelihood.from_whitened(len(data.values), 0.0, np.column_stack([data.basis, data.values])).misfit
+    left = Likelihood.from_whitened(data, 0.0, np.column_stack([data.basis, data.values])).misfit
     if left <= 1e-28 * float(data.values @ data.values):
         raise ValueError(
             "the values do not vary around the trend, so there is no covariance to estimate. "

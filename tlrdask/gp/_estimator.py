@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
+import sys
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
@@ -12,11 +13,24 @@ import numpy as np
 from tlrdask.collection import checks
 
 
+class NotFittedError(ValueError, AttributeError):
+    """A `GaussianProcess` was used before `fit`."""
+
+
+def not_fitted(message: str) -> NotFittedError:
+    """Where scikit-learn is in use, the error is its own too."""
+    theirs = getattr(sys.modules.get("sklearn.exceptions"), "NotFittedError", None)
+    if theirs is None:
+        return NotFittedError(message)
+    members = {"__module__": __name__, "__reduce__": lambda self: (not_fitted, self.args)}
+    return type("NotFittedError", (NotFittedError, theirs), members)(message)
+
+
 class Regressor(ABC):
     """Parameters are the arguments of ``__init__``, and fields of those that are dataclasses: ``kernel__nu``."""
 
     @abstractmethod
-    def predict(self, X: Any) -> Any: ...
+    def predict(self, X: Any, *, covariates: Any = None) -> Any: ...
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         params = {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
@@ -33,9 +47,20 @@ class Regressor(ABC):
             setattr(self, name, dataclasses.replace(known[name], **{field: params[key]}) if field else params[key])
         return self
 
-    def score(self, X: Any, y: Any) -> float:
-        """R² of the predicted means."""
-        values, means = checks.finite_on_host("y", y).ravel(), self.predict(X)
+    def score(self, X: Any, y: Any, covariates: Any = None) -> float:
+        """Compare the predicted means with observed values.
+
+        Parameters
+        ----------
+        X, y, covariates
+            As in ``fit``.
+
+        Returns
+        -------
+        float
+            R².
+        """
+        values, means = checks.finite_on_host("y", y).ravel(), self.predict(X, covariates=covariates)
         if len(values) != len(means):
             raise ValueError(f"y must have one value for each of the {len(means)} rows of X, not {len(values)}")
         error, spread = np.mean((values - means) ** 2), np.var(values)

@@ -14,22 +14,33 @@ from tlrdask.construct import from_kernel
 from tlrdask.errors import AccuracyWarning, CompressionWarning
 from tlrdask.factor import CholeskyFactor
 from tlrdask.factorize import cholesky
-from tlrdask.gp._observations import Covariance, Nugget, Observations
+from tlrdask.gp._observations import Covariance, Nugget, Observations, added_lengths
 
 
 @dataclass(frozen=True)
 class Likelihood:
+    """The restricted one is the density of n orthonormal contrasts, which the trend does not enter."""
+
     n: int
     logdet: float
     misfit: float
     """rᵀ K⁻¹ r, where r is what generalized least squares leaves of the values."""
 
     @classmethod
-    def from_whitened(cls, n: int, logdet: float, whitened: np.ndarray) -> Likelihood:
+    def from_whitened(cls, data: Observations, logdet: float, whitened: np.ndarray) -> Likelihood:
         """``whitened`` is G⁻¹ times the trend's basis and, in its last column, the values."""
-        triangle, last = np.asarray(np.linalg.qr(whitened, mode="r")), whitened.shape[1] - 1
+        (n, terms), diagonal = data.basis.shape, added_lengths(whitened)
         # With no more observations than coefficients, the trend fits them exactly.
-        return cls(n, logdet, float(triangle[last, last] ** 2) if len(triangle) > last else 0.0)
+        misfit = float(diagonal[terms] ** 2) if len(diagonal) > terms else 0.0
+        if data.method == "ml":
+            return cls(n, logdet, misfit)
+        if len(diagonal) < terms or not diagonal[:terms].all():
+            raise np.linalg.LinAlgError("the trend is not determined")
+        return cls(n - terms, logdet + 2 * float(np.log(diagonal[:terms]).sum()) - data.basis_logdet, misfit)
+
+    def scaled(self, factor: float) -> Likelihood:
+        """With the whole covariance multiplied by this."""
+        return Likelihood(self.n, self.logdet + self.n * math.log(factor), self.misfit / factor)
 
     @property
     def value(self) -> float:
@@ -77,4 +88,4 @@ def _finished(factor: CholeskyFactor) -> CholeskyFactor:
 def exact_likelihood(factor: CholeskyFactor, data: Observations) -> Likelihood:
     logdet = float(factor.logdet())
     whitened = np.asarray(factor.whiten(np.column_stack([data.basis, data.values])))
-    return Likelihood.from_whitened(len(data.values), logdet, whitened)
+    return Likelihood.from_whitened(data, logdet, whitened)

@@ -15,8 +15,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from tlrdask.collection import checks
+from tlrdask.gp._names import checked_names
 from tlrdask.gp._observations import Covariance, Nugget, Observations
-from tlrdask.gp._parameters import matern_terms, summed
+from tlrdask.gp._parameters import angle_of, assembled, matern_terms
 from tlrdask.kernels import Matern
 
 FilePath: TypeAlias = str | os.PathLike[str]
@@ -36,8 +37,10 @@ class Model:
     kernel: Covariance
     nugget: Nugget
     tol: float | None
+    fit_nu: bool
     log_likelihood: float
     coordinate_names: tuple[str, ...] | None
+    covariate_names: tuple[str, ...] | None
 
 
 def check_replaceable(path: FilePath) -> None:
@@ -113,6 +116,8 @@ def _header_of(model: Model) -> dict[str, Any]:
         raise TypeError(
             "a model file holds only kernels from tlrdask.kernels; pickle a model with a kernel of your own"
         )
+    if model.data.covariates.size or model.data.method != "ml" or angle_of(model.kernel) is not None:
+        raise TypeError("a model file holds no covariates, restricted likelihood or angle; pickle such a model")
     return {
         "format": _FORMAT,
         "version": _VERSION,
@@ -136,8 +141,8 @@ def _model_from(header: dict[str, Any], archive: zipfile.ZipFile) -> Model:
     if not isinstance(header["lonlat"], bool):
         raise TypeError("lonlat must be true or false")
     data = Observations(array("coordinates"), array("values"), header["trend"], header["lonlat"])
-    kernel = summed([Matern(term["nu"], term["length_scale"], term["variance"]) for term in header["kernel"]])
+    kernel = assembled([Matern(term["nu"], term["length_scale"], term["variance"]) for term in header["kernel"]], None)
     data.check_kernel(kernel)
     nugget, tol = data.checked_nugget(array("nugget")), checks.tolerance(header["tol"])
-    names = data.checked_names(header["coordinate_names"])
-    return Model(data, kernel, nugget, tol, float(header["log_likelihood"]), names)
+    names = checked_names("coordinate", header["coordinate_names"], data.coordinates.shape[1])
+    return Model(data, kernel, nugget, tol, False, float(header["log_likelihood"]), names, None)

@@ -28,6 +28,14 @@ def column_names(table: Any) -> tuple[str, ...] | None:
     return names if names and all(isinstance(name, str) for name in names) else None
 
 
+def checked_names(kind: str, names: Any, count: int) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    if isinstance(names, str) or len(names) != count or not all(isinstance(name, str) for name in names):
+        raise ValueError(f"{kind}_names must be {count} strings, one for each {kind}, not {names!r}")
+    return tuple(names)
+
+
 def check_order(what: str, names: Sequence[str] | None, expected: Sequence[str] | None) -> None:
     """Refuse columns whose names belong elsewhere, and warn where they only seem to, as (y, x) for (lon, lat)."""
     if not names or not expected or len(names) != len(expected):

@@ -2,82 +2,126 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from tlrdask.collection import checks
-from tlrdask.kernels import Kernel, Matern, Sum
+from tlrdask.kernels import Kernel, Matern, Rotated, Sum
 
 Trend: TypeAlias = Literal["constant", "linear"] | None
+Method: TypeAlias = Literal["ml", "reml"]
 Covariance: TypeAlias = Callable[[Any, Any], Any]
 Nugget: TypeAlias = float | np.ndarray
 
 EARTH_RADIUS_KM = 6371.0
 
 
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Where predictions are wanted: the points as the kernel sees them, and the trend's basis there."""
+
+    points: np.ndarray
+    basis: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> Sites:
+        return Sites(self.points[rows], self.basis[rows])
+
+
 class Observations:
     """``points`` are where the kernel sees the ``coordinates``: the same, or on the sphere."""
 
-    def __init__(self, X: Any, y: Any, trend: Trend, lonlat: bool) -> None:
+    def __init__(
+        self, X: Any, y: Any, trend: Trend, lonlat: bool, covariates: Any = None, method: Method = "ml"
+    ) -> None:
         if trend not in (None, "constant", "linear"):
             raise ValueError(f"trend must be None, 'constant' or 'linear', not {trend!r}")
-        self.trend, self.lonlat = trend, bool(lonlat)
+        if method not in ("ml", "reml"):
+            raise ValueError(f"method must be 'ml' or 'reml', not {method!r}")
+        if y is None:
+            raise ValueError("fit requires y to be passed, but the target y is None")
+        self.trend, self.lonlat, self.method = trend, bool(lonlat), method
         self.coordinates, values = _coordinates(X), checks.finite_on_host("y", y)
         n = len(self.coordinates)
         if not n:
             raise ValueError("X has no rows; give at least one observation")
         if values.shape not in ((n,), (n, 1)):
             raise ValueError(f"y must have one value for each of the {n} rows of X, but its shape is {values.shape}")
-        self.values = values.reshape(n)
+        self.values, self.covariates = values.reshape(n), _covariates(covariates, n)
         self.points = _on_sphere(self.coordinates) if lonlat else self.coordinates
-        self._centre, widths = self.points.mean(axis=0), np.ptp(self.points, axis=0)
-        self._widths = np.where(widths > 0, widths, 1.0)
-        self.basis = self.basis_at(self.points)
-        if trend == "linear" and np.linalg.matrix_rank(self.basis, rtol=1e-10) < self.basis.shape[1]:
+        # The basis is centred and scaled, so that coordinates in metres cost no digits.
+        regressors = self._regressors(self.points, self.covariates)
+        self._centre = regressors.mean(axis=0) if trend else np.zeros(regressors.shape[1])
+        sizes = np.ptp(regressors, axis=0) if trend else np.abs(regressors).max(axis=0)
+        self._widths = np.where(sizes > 0, sizes, 1.0)
+        self.basis = self._basis_at(self.points, self.covariates)
+        self._require_full_rank()
+
+    def _require_full_rank(self) -> None:
+        first = self.basis.shape[1] - self.covariates.shape[1]
+        if self.trend == "linear" and np.linalg.matrix_rank(self.basis[:, :first], rtol=1e-10) < first:
             raise ValueError(
                 "the locations do not determine a linear trend: they are too few, or lie on one line or plane. "
                 "Use a constant trend, or leave out a coordinate."
             )
+        added = added_lengths(self.basis)
+        for column in range(first, self.basis.shape[1]):
+            if column >= len(added) or added[column] <= 1e-7 * np.linalg.norm(self.basis[:, column]):
+                raise ValueError(
+                    f"covariate {column - first} (counted from 0) adds nothing to the trend and the covariates before "
+                    "it: it is constant or a combination of them, or the observations are too few. Leave it out."
+                )
 
-    def locate(self, X: Any) -> np.ndarray:
-        """The points of new coordinates."""
-        coordinates, axes = _coordinates(X), self.coordinates.shape[1]
+    def locate(self, X: Any, covariates: Any) -> Sites:
+        coordinates, axes, count = _coordinates(X), self.coordinates.shape[1], self.covariates.shape[1]
         if coordinates.shape[1] != axes:
             raise ValueError(
-                f"X has {coordinates.shape[1]} coordinates but the model was fitted with {axes}; give shape (m, {axes})"
+                f"X has {coordinates.shape[1]} features, but GaussianProcess is expecting {axes} features as input, "
+                f"one for each coordinate. Reshape your data to (m, {axes})."
             )
-        return _on_sphere(coordinates) if self.lonlat else coordinates
+        covariates = _covariates(covariates, len(coordinates))
+        if covariates.shape[1] != count:
+            remedy = f"pass covariates of shape ({len(coordinates)}, {count})" if count else "leave them out"
+            raise ValueError(f"the model was fitted with {count} covariates, not {covariates.shape[1]}; {remedy}")
+        points = _on_sphere(coordinates) if self.lonlat else coordinates
+        return Sites(points, self._basis_at(points, covariates))
 
-    def basis_at(self, points: np.ndarray) -> np.ndarray:
-        if self.trend == "linear":
-            return np.column_stack([np.ones(len(points)), (points - self._centre) / self._widths])
-        return np.ones((len(points), 1 if self.trend else 0))
+    def _regressors(self, points: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+        return np.hstack([points, covariates]) if self.trend == "linear" else covariates
 
-    def intercept_and_slopes(self, coefficients: np.ndarray) -> np.ndarray:
-        """Coefficients of the centred and scaled basis, in the units of the points."""
-        if self.trend != "linear":
-            return coefficients
-        slopes = coefficients[1:] / self._widths
-        return np.concatenate([[coefficients[0] - slopes @ self._centre], slopes])
+    def _basis_at(self, points: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+        scaled = (self._regressors(points, covariates) - self._centre) / self._widths
+        return np.hstack([np.ones((len(points), 1 if self.trend else 0)), scaled])
+
+    @property
+    def to_given_units(self) -> np.ndarray:
+        """The matrix that turns coefficients of the basis into those of the points and covariates as given."""
+        slopes = np.diag(1 / self._widths)
+        if not self.trend:
+            return slopes
+        return np.block([[np.ones((1, 1)), -self._centre[None] @ slopes], [np.zeros((len(slopes), 1)), slopes]])
+
+    @functools.cached_property
+    def basis_logdet(self) -> float:
+        """log det FᵀF."""
+        return 2 * float(np.log(added_lengths(self.basis)).sum())
 
     def check_kernel(self, kernel: Any) -> None:
         if not callable(kernel) or isinstance(kernel, type):
             raise TypeError(f"kernel must be a function of two arrays of points, such as Matern(0.5), not {kernel!r}")
+        if self.lonlat and isinstance(kernel, Rotated):
+            raise ValueError("chordal distance has no direction: leave out the angle, or project the coordinates")
         terms = kernel.terms if isinstance(kernel, Sum) else (kernel,)
         if self.lonlat and any(isinstance(term, Matern) and np.size(term.length_scale) > 1 for term in terms):
             raise ValueError("chordal distance has no axes: with lonlat, give each kernel one length scale, in km")
         if isinstance(kernel, Kernel):
             kernel(self.points[:1], self.points[:1])  # Fails if the length scales do not match the points.
-
-    def checked_names(self, names: Any) -> tuple[str, ...] | None:
-        if names is None:
-            return None
-        axes = self.coordinates.shape[1]
-        if isinstance(names, str) or len(names) != axes or not all(isinstance(name, str) for name in names):
-            raise ValueError(f"coordinate_names must be {axes} strings, one for each coordinate, not {names!r}")
-        return tuple(names)
 
     def checked_nugget(self, nugget: Any, white: Nugget = 0.0) -> Nugget:
         variances, n = checks.finite_on_host("nugget", nugget), len(self.points)
@@ -101,12 +145,28 @@ class Observations:
             )
 
 
+def added_lengths(columns: np.ndarray) -> np.ndarray:
+    """The distance of each column from the span of those before it."""
+    return np.abs(np.diagonal(np.asarray(np.linalg.qr(columns, mode="r"))))
+
+
 def _coordinates(X: Any) -> np.ndarray:
     array = checks.finite_on_host("X", X)
     array = array[:, None] if array.ndim == 1 else array
-    if array.ndim != 2 or not array.shape[1]:
+    if array.ndim != 2:
         raise ValueError(f"X must have shape (n, d), not {array.shape}")
+    if not array.shape[1]:
+        raise ValueError(f"X has 0 feature(s) (shape={array.shape}) while a minimum of 1 is required.")
     return np.ascontiguousarray(array)
+
+
+def _covariates(covariates: Any, n: int) -> np.ndarray:
+    array = np.empty((n, 0)) if covariates is None else checks.finite_on_host("covariates", covariates)
+    if array.ndim not in (1, 2) or len(array) != n:
+        raise ValueError(
+            f"covariates must have one row for each of the {n} rows of X, but their shape is {array.shape}"
+        )
+    return array[:, None] if array.ndim == 1 else array
 
 
 def _on_sphere(degrees: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from tlrdask.errors import AccuracyWarning, NotPositiveDefiniteError
 from tlrdask.factor import CholeskyFactor, Report
 from tlrdask.gp._blocks import CrossCovariance, spans
 from tlrdask.gp._likelihood import Solver, exact_likelihood
-from tlrdask.gp._observations import Covariance, Nugget, Observations
+from tlrdask.gp._observations import Covariance, Nugget, Observations, Sites
 
 _INDISTINCT = 2e-15
 
@@ -100,27 +100,31 @@ class Posterior:
         coefficients = np.linalg.solve(self._trend_information, self._solved_basis.T @ values)
         return coefficients, np.asarray(self.factor.solve(values - self.data.basis @ coefficients))
 
-    def mean(self, new: np.ndarray, progress: bool | None) -> np.ndarray:
+    def mean(self, new: Sites, progress: bool | None) -> np.ndarray:
         coefficients, weights = self.regression
-        return (self.data.basis_at(new) @ coefficients + self.cross.times(weights, new, progress))[:, 0]
+        return (new.basis @ coefficients + self.cross.times(weights, new.points, progress))[:, 0]
 
-    def mean_and_variance(self, new: np.ndarray, progress: bool | None) -> tuple[np.ndarray, np.ndarray]:
-        (coefficients, weights), basis = self.regression, self.data.basis_at(new)
-        products = self.cross.times(np.hstack([weights, self._solved_basis]), new, progress)
+    def mean_and_variance(self, new: Sites, progress: bool | None) -> tuple[np.ndarray, np.ndarray]:
+        (coefficients, weights), basis = self.regression, new.basis
+        products = self.cross.times(np.hstack([weights, self._solved_basis]), new.points, progress)
         unexplained = (basis - products[:, 1:]).T
         of_trend = (unexplained * np.linalg.solve(self._trend_information, unexplained)).sum(axis=0)
-        of_field = self.cross.prior_variance(new) - self.cross.explained_variance(self.factor, new, progress)
+        of_field = self.cross.prior_variance(new.points) - self.cross.explained_variance(
+            self.factor, new.points, progress
+        )
         return basis @ coefficients[:, 0] + products[:, 0], np.maximum(of_field, 0.0) + np.maximum(of_trend, 0.0)
 
-    def covariance(self, new: np.ndarray, progress: bool | None) -> np.ndarray:
+    def covariance(self, new: Sites, progress: bool | None) -> np.ndarray:
         """A block of columns at a time, so that only the result has to fit in memory."""
         result = np.empty((len(new), len(new)))
-        unexplained = self.data.basis_at(new) - self.cross.times(self._solved_basis, new, False)
+        unexplained = new.basis - self.cross.times(self._solved_basis, new.points, False)
         multipliers = np.linalg.solve(self._trend_information, unexplained.T)
         for block in spans(len(new), max(len(new), len(self.data.points)), "Covariances", progress):
             rest = slice(block.start, None)
-            solved = np.asarray(self.factor.solve(self.cross.columns(new[block])))
-            part = self.cross.among(new[rest], block.stop - block.start) - self.cross.times(solved, new[rest], False)
+            solved = np.asarray(self.factor.solve(self.cross.columns(new.points[block])))
+            part = self.cross.among(new.points[rest], block.stop - block.start) - self.cross.times(
+                solved, new.points[rest], False
+            )
             part += unexplained[rest] @ multipliers[:, block]
             square = part[: part.shape[1]]
             square[:] = (square + square.T) / 2
@@ -128,17 +132,36 @@ class Posterior:
         np.fill_diagonal(result, np.maximum(result.diagonal(), 0.0))
         return result
 
-    def variance_and_amplification(self, few: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def trend_standard_errors(self) -> np.ndarray:
+        units = self.data.to_given_units
+        return np.sqrt((units.T * np.linalg.solve(self._trend_information, units.T)).sum(axis=0))
+
+    def leave_one_out(self, progress: bool | None) -> tuple[np.ndarray, np.ndarray]:
+        """Dubrule's formulas, from the diagonal of K⁻¹ with the trend projected out."""
+        diagonal, solved = _inverse_diagonal(self.factor, progress), self._solved_basis.T
+        precision = diagonal - (solved * np.linalg.solve(self._trend_information, solved)).sum(axis=0)
+        leverage = (np.linalg.qr(self.data.basis)[0] ** 2).sum(axis=1)
+        precision = np.where((leverage < 1 - 1e-10) & (precision > 0), precision, np.nan)
+        std = np.where(np.isnan(precision), np.inf, precision**-0.5)
+        return self.data.values - self.regression[1][:, 0] / precision, std
+
+    def variance_and_amplification(self, few: Sites) -> tuple[np.ndarray, np.ndarray]:
         """The second is the factor by which white noise at all points grows in the error of a prediction."""
-        columns = self.cross.columns(few)
+        columns = self.cross.columns(few.points)
         solved = np.asarray(self.factor.solve(columns))
-        unexplained = self.data.basis_at(few).T - self.data.basis.T @ solved
+        unexplained = few.basis.T - self.data.basis.T @ solved
         multipliers = np.linalg.solve(self._trend_information, unexplained)
-        of_field = np.maximum(self.cross.prior_variance(few) - (columns * solved).sum(axis=0), 0.0)
+        of_field = np.maximum(self.cross.prior_variance(few.points) - (columns * solved).sum(axis=0), 0.0)
         weights = solved + self._solved_basis @ multipliers
         return of_field + np.abs((unexplained * multipliers).sum(axis=0)), 1 + (weights**2).sum(axis=0)
 
-    def krige(self, values: np.ndarray, new: np.ndarray, progress: bool | None) -> np.ndarray:
+    def krige(self, values: np.ndarray, new: Sites, progress: bool | None) -> np.ndarray:
         """The means at new points, for each column of values in place of the observed ones."""
         coefficients, weights = self._regress(values)
-        return self.data.basis_at(new) @ coefficients + self.cross.times(weights, new, progress)
+        return new.basis @ coefficients + self.cross.times(weights, new.points, progress)
+
+
+def _inverse_diagonal(factor: CholeskyFactor, progress: bool | None) -> np.ndarray:
+    n = factor.shape[0]
+    blocks = (np.eye(n, block.stop - block.start, -block.start) for block in spans(n, n, "Leaving out", progress))
+    return np.concatenate([(np.asarray(factor.whiten(block)) ** 2).sum(axis=0) for block in blocks])

@@ -9,34 +9,58 @@ import numpy as np
 
 from tlrdask.backends import Device
 from tlrdask.collection import checks
+from tlrdask.collection.sizing import MEMORY_LIMIT
 from tlrdask.compress.white_noise import white_variance
 from tlrdask.gp._draws import conditional_draws
 from tlrdask.gp._estimation import Estimate, estimate
-from tlrdask.gp._estimator import Regressor
+from tlrdask.gp._estimator import Regressor, not_fitted
 from tlrdask.gp._likelihood import Solver
 from tlrdask.gp._model_file import FilePath, Model, read_model, write_model
-from tlrdask.gp._names import LONLAT, check_order, column_names
-from tlrdask.gp._observations import Covariance, Observations, Trend
+from tlrdask.gp._names import LONLAT, check_order, checked_names, column_names
+from tlrdask.gp._observations import Covariance, Method, Observations, Sites, Trend
+from tlrdask.gp._parameters import matern_terms
 from tlrdask.gp._posterior import Posterior
+from tlrdask.gp._uncertainty import standard_errors
 
-
-class NotFittedError(ValueError, AttributeError):
-    """A `GaussianProcess` was used before `fit`."""
+Names = tuple[str, ...] | None
 
 
 class GaussianProcess(Regressor):
     """Exact Gaussian-process regression: observations are a trend, plus a field with this kernel, plus noise.
 
-    Args:
-        kernel: One of `tlrdask.kernels` or a sum of them. Without ``optimize``, any ``f(x, y)`` will do.
-        nugget: The variance of the noise: a number, or one for each observation.
-        trend: The mean: zero, an unknown constant, or an unknown linear function of the coordinates.
-        optimize: Fit length scales, variances and the nugget by maximum likelihood. A nugget of zero stays zero.
-        tol: The error allowed in each tile of the covariance; by default, as in `tlrdask.from_kernel`.
-        lonlat: X is longitude and latitude in degrees, and distances are chords through the Earth in km.
-        device: Where covariances are evaluated and factored; by default, where X is.
-        max_evaluations: The most factorizations that the search may use.
-        progress: Show progress on stderr; by default, if that is a terminal.
+    Parameters
+    ----------
+    kernel : callable
+        One of `tlrdask.kernels`, a sum of them, or either in `Rotated`. Without ``optimize``, any ``f(x, y)`` will do.
+    nugget : float or array of shape (n,)
+        The variance of the noise.
+    trend : {None, "constant", "linear"}
+        The mean: zero, an unknown constant, or an unknown linear function of the coordinates. Covariates join it.
+    optimize : bool
+        Fit length scales, variances, any angle and the nugget. A nugget of zero stays zero.
+    tol : float, optional
+        The error allowed in each tile of the covariance; by default, as in `tlrdask.from_kernel`.
+    lonlat : bool
+        X is longitude and latitude in degrees, and distances are chords through the Earth in km.
+    device : {"cpu", "cuda"}, optional
+        Where covariances are evaluated and factored; by default, where X is.
+    max_evaluations : int
+        The most factorizations that the search may use.
+    progress : bool, optional
+        Show progress on stderr; by default, if that is a terminal.
+    method : {"ml", "reml"}
+        The likelihood, or the restricted one, which allows for the trend's coefficients being estimated.
+    fit_nu : bool
+        Fit the ``nu`` of each `Matern` term too.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tlrdask.kernels import Matern
+    >>> X = np.linspace(0, 6, 40)
+    >>> gp = GaussianProcess(Matern(2.5, 2.0), nugget=1e-6, optimize=False).fit(X, np.sin(X))
+    >>> gp.predict([np.pi / 2]).round(3)
+    array([1.])
     """
 
     def __init__(
@@ -51,6 +75,8 @@ class GaussianProcess(Regressor):
         device: Device | None = None,
         max_evaluations: int = 200,
         progress: bool | None = None,
+        method: Method = "ml",
+        fit_nu: bool = False,
     ) -> None:
         self.kernel = kernel
         self.nugget = nugget
@@ -61,48 +87,120 @@ class GaussianProcess(Regressor):
         self.device = device
         self.max_evaluations = max_evaluations
         self.progress = progress
+        self.method = method
+        self.fit_nu = fit_nu
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Condition on values y, of shape (n,), observed at X, of shape (n, d)."""
+    def fit(self, X: Any, y: Any, covariates: Any = None) -> Self:
+        """Estimate the parameters, and condition on the observations.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (n, d) or (n,)
+            The locations.
+        y : array of shape (n,)
+            The observed values.
+        covariates : array or data frame of shape (n, p) or (n,), optional
+            Known quantities, such as elevation, that join the trend.
+
+        Returns
+        -------
+        GaussianProcess
+            This model.
+
+        Raises
+        ------
+        ValueError
+            If the data do not determine the trend, or locations repeat without a nugget.
+        NotPositiveDefiniteError
+            If the covariance cannot be factored.
+        """
         solver = Solver(checks.tolerance(self.tol), checks.device_for(self.device, X))
         budget = checks.whole_number("max_evaluations", self.max_evaluations)
         check_order("X", column_names(X), LONLAT if self.lonlat else None)
-        data = Observations(X, y, self.trend, self.lonlat)
-        data.check_kernel(self.kernel)
-        nugget = data.checked_nugget(self.nugget, white_variance(self.kernel, data.points, solver.device))
-        found = Estimate(self.kernel, nugget, evaluations=0, converged=True)
+        data = Observations(X, y, self.trend, self.lonlat, covariates, self.method)
+        found = Estimate(self.kernel, _checked(data, self.kernel, self.nugget, solver), evaluations=0, converged=True)
         if self.optimize:
-            found = estimate(data, found.kernel, found.nugget, solver, budget, self.progress)
+            found = estimate(data, found.kernel, found.nugget, solver, budget, self.progress, bool(self.fit_nu))
         posterior = Posterior(data, found.kernel, found.nugget, solver)
-        self._adopt(posterior, posterior.log_likelihood(), column_names(X))
+        self._adopt(posterior, posterior.log_likelihood(), column_names(X), column_names(covariates))
         self.n_evaluations_, self.converged_ = found.evaluations, found.converged
         return self
 
     @property
     def trend_coefficients_(self) -> np.ndarray:
-        """The intercept, then a slope for each coordinate; as many of them as the trend has."""
+        """The intercept and a slope for each coordinate, as far as the trend has them; then one for each covariate."""
         posterior = self._fitted()
-        return posterior.data.intercept_and_slopes(posterior.regression[0][:, 0].copy())
+        return posterior.data.to_given_units @ posterior.regression[0][:, 0]
 
-    def predict(self, X: Any, return_std: bool = False, *, include_nugget: bool = False) -> Any:
-        """The means at X, or the means and the standard deviations.
+    def predict(
+        self,
+        X: Any,
+        return_std: bool = False,
+        *,
+        include_nugget: bool = False,
+        covariates: Any = None,
+        return_cov: bool = False,
+    ) -> Any:
+        """Krige the trend plus the field.
 
-        Those are of the trend plus the field. With ``include_nugget`` they are of a new, noisy observation.
+        Parameters
+        ----------
+        X : array or data frame of shape (m, d)
+            The new locations.
+        return_std, return_cov : bool
+            Also return the standard deviations, or else the covariance matrix.
+        include_nugget : bool
+            Let those describe new, noisy observations.
+        covariates : array or data frame of shape (m, p)
+            Needed if the model was fitted with covariates.
+
+        Returns
+        -------
+        ndarray, or a pair of them
+            The means, of shape (m,); with ``return_std`` or ``return_cov``, also an array of shape (m,) or (m, m).
+
+        Raises
+        ------
+        MemoryError
+            If the covariance matrix would not fit in memory.
         """
-        posterior, new, noise = self._fitted(), self._locate(X), self._noise_variance(include_nugget)
-        if not return_std:
-            return posterior.mean(new, self.progress) if len(new) else np.empty(0)
-        mean, variance = posterior.mean_and_variance(new, self.progress) if len(new) else np.empty((2, 0))
-        return mean, np.sqrt(variance + noise)
+        if return_std and return_cov:
+            raise ValueError("ask for return_std or return_cov, not both; the variances are the covariance's diagonal")
+        posterior, new, noise = self._fitted(), self._locate(X, covariates), self._noise_variance(include_nugget)
+        if return_std:
+            mean, variance = posterior.mean_and_variance(new, self.progress) if len(new) else np.empty((2, 0))
+            return mean, np.sqrt(variance + noise)
+        if return_cov and 8 * len(new) ** 2 > MEMORY_LIMIT:
+            raise MemoryError(
+                f"the covariance of {len(new):,} points takes {8 * len(new) ** 2 / 2**30:,.0f} GiB, more than this "
+                "machine has. Ask for fewer points, or use return_std or sample_y."
+            )
+        mean = posterior.mean(new, self.progress) if len(new) else np.empty(0)
+        if not return_cov:
+            return mean
+        covariance = posterior.covariance(new, self.progress) if len(new) else np.empty((0, 0))
+        covariance[np.diag_indices(len(new))] += noise
+        return mean, covariance
 
     def sample_y(
-        self, X: Any, n_samples: int = 1, random_state: Any = 0, *, include_nugget: bool = False
+        self, X: Any, n_samples: int = 1, random_state: Any = 0, *, include_nugget: bool = False, covariates: Any = None
     ) -> np.ndarray:
-        """Joint draws at X given the observations, of shape (len(X), n_samples).
+        """Draw jointly at new locations, given the observations.
 
-        ``random_state`` is a seed, a NumPy generator, or None for fresh draws. ``include_nugget`` adds the noise.
+        Parameters
+        ----------
+        X, include_nugget, covariates
+            As in `predict`.
+        n_samples : int
+            How many draws.
+        random_state : int, numpy.random.Generator or None
+            None gives fresh draws.
+
+        Returns
+        -------
+        ndarray of shape (m, n_samples)
         """
-        posterior, new, noise = self._fitted(), self._locate(X), self._noise_variance(include_nugget)
+        posterior, new, noise = self._fitted(), self._locate(X, covariates), self._noise_variance(include_nugget)
         size = checks.whole_number("n_samples", n_samples, least=0)
         if not len(new) or not size:
             return np.empty((len(new), size))
@@ -112,50 +210,134 @@ class GaussianProcess(Regressor):
         draws = conditional_draws(posterior, new, size, int(generator.integers(2**63)), self.progress)
         return draws + np.sqrt(noise) * generator.standard_normal(draws.shape) if noise else draws
 
-    def save(self, path: FilePath, coordinate_names: Sequence[str] | None = None) -> None:
-        """Write the parameters and the training data. ``coordinate_names`` are the columns that commands look for."""
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """Predict each noisy observation from all the others, with the trend estimated without it.
+
+        Returns
+        -------
+        means, standard_deviations : ndarray of shape (n,)
+            NaN and infinity for an observation without which the trend is not determined.
+        """
+        return self._fitted().leave_one_out(self.progress)
+
+    def log_likelihood(self, kernel: Covariance | None = None, nugget: Any = None) -> float:
+        """The log-likelihood of the observations at other parameters, which costs one factorization.
+
+        Parameters
+        ----------
+        kernel, nugget : optional
+            By default, the fitted ones.
+
+        Returns
+        -------
+        float
+            Comparable with ``log_likelihood_``: the trend is estimated anew, and ``method`` applies.
+
+        Raises
+        ------
+        NotPositiveDefiniteError
+            If that covariance cannot be factored.
+        """
         fitted = self._fitted()
-        names = fitted.data.checked_names(coordinate_names) or self.coordinate_names_
-        check_order("coordinate_names", coordinate_names, self.coordinate_names_)
-        check_order("coordinate_names", coordinate_names, LONLAT if fitted.data.lonlat else None)
-        model = Model(fitted.data, fitted.kernel, fitted.nugget, fitted.solver.tol, self.log_likelihood_, names)
-        write_model(path, model)
+        kernel = fitted.kernel if kernel is None else kernel
+        nugget = _checked(fitted.data, kernel, fitted.nugget if nugget is None else nugget, fitted.solver)
+        return Posterior(fitted.data, kernel, nugget, fitted.solver).log_likelihood()
+
+    def standard_errors(self) -> dict[str, Any]:
+        """Asymptotic standard errors of the fitted parameters, which cost about p² factorizations for p of them.
+
+        Returns
+        -------
+        dict
+            Under ``"length_scale"``, ``"variance"`` and any fitted ``"nu"``, which in a sum begin with ``"terms[0]."``
+            and so on; ``"angle"``; ``"nugget"``, for the median of several; and ``"trend"``, for
+            ``trend_coefficients_``. A kernel of your own has only the last. NaN marks a parameter that is at the end of
+            its range or that the data do not determine.
+        """
+        fitted = self._fitted()
+        errors = standard_errors(fitted, self._fits_nu, self.progress) if matern_terms(fitted.kernel) else {}
+        return errors | {"trend": fitted.trend_standard_errors()}
+
+    def save(
+        self,
+        path: FilePath,
+        coordinate_names: Sequence[str] | None = None,
+        covariate_names: Sequence[str] | None = None,
+    ) -> None:
+        """Write the parameters and the training data.
+
+        Parameters
+        ----------
+        path : str or path
+            The file. Only another model file is replaced.
+        coordinate_names, covariate_names : sequence of str, optional
+            The columns that commands look for; by default, those of the data frames in `fit`.
+
+        Raises
+        ------
+        ModelFileError
+            If the file cannot be written.
+        TypeError
+            If the kernel is one of your own.
+        """
+        fitted, data = self._fitted(), self._fitted().data
+        axes = checked_names("coordinate", coordinate_names, self.n_features_in_)
+        others = checked_names("covariate", covariate_names, data.covariates.shape[1])
+        check_order("coordinate_names", axes, self.coordinate_names_)
+        check_order("coordinate_names", axes, LONLAT if data.lonlat else None)
+        check_order("covariate_names", others, self.covariate_names_)
+        names = axes or self.coordinate_names_, others or self.covariate_names_
+        parameters = fitted.kernel, fitted.nugget, fitted.solver.tol, self._fits_nu
+        write_model(path, Model(data, *parameters, self.log_likelihood_, *names))
 
     @classmethod
     def load(cls, path: FilePath, *, device: Device | None = None, progress: bool | None = None) -> Self:
-        """The fitted model that `save` wrote. The covariance is factored again when it is first needed."""
+        """Read a model that `save` wrote. The covariance is factored again when it is first needed.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+        device, progress
+            As in the class.
+
+        Returns
+        -------
+        GaussianProcess
+            The fitted model, with ``optimize=False``.
+
+        Raises
+        ------
+        ModelFileError
+            If the file is missing, damaged or of an unknown version.
+        """
         model = read_model(path)
         data, solver = model.data, Solver(model.tol, checks.device_for(device))
-        process = cls(
-            model.kernel,
-            model.nugget,
-            data.trend,
-            False,
-            model.tol,
-            lonlat=data.lonlat,
-            device=device,
-            progress=progress,
-        )
+        process = cls(model.kernel, model.nugget, data.trend, False, model.tol, device=device, progress=progress)
+        process.set_params(lonlat=data.lonlat, method=data.method, fit_nu=model.fit_nu)
         posterior = Posterior(data, model.kernel, model.nugget, solver)
-        process._adopt(posterior, model.log_likelihood, model.coordinate_names)
+        process._adopt(posterior, model.log_likelihood, model.coordinate_names, model.covariate_names)
+        process._fits_nu = model.fit_nu
         return process
 
-    def _adopt(self, posterior: Posterior, log_likelihood: float, names: tuple[str, ...] | None) -> None:
-        self._posterior, self.log_likelihood_, self.coordinate_names_ = posterior, log_likelihood, names
-        self.kernel_, self.nugget_ = posterior.kernel, posterior.nugget
+    def _adopt(self, posterior: Posterior, log_likelihood: float, coordinates: Names, covariates: Names) -> None:
+        self._posterior, self._fits_nu = posterior, bool(self.fit_nu and self.optimize)
+        self.kernel_, self.nugget_, self.log_likelihood_ = posterior.kernel, posterior.nugget, log_likelihood
         self.X_train_, self.y_train_ = posterior.data.coordinates, posterior.data.values
-        self.n_features_in_ = self.X_train_.shape[1]
+        self.covariates_train_, self.n_features_in_ = posterior.data.covariates, self.X_train_.shape[1]
+        self.coordinate_names_, self.covariate_names_ = coordinates, covariates
 
     def _fitted(self) -> Posterior:
         if not hasattr(self, "_posterior"):
-            raise NotFittedError("this GaussianProcess is not fitted yet; call fit(X, y) first")
+            raise not_fitted("this GaussianProcess is not fitted yet; call fit(X, y) first")
         return self._posterior
 
-    def _locate(self, X: Any) -> np.ndarray:
-        lonlat = self._fitted().data.lonlat
-        check_order("X", column_names(X), self.coordinate_names_)
-        check_order("X", column_names(X), LONLAT if lonlat and column_names(X) != self.coordinate_names_ else None)
-        return self._fitted().data.locate(X)
+    def _locate(self, X: Any, covariates: Any) -> Sites:
+        data, names = self._fitted().data, column_names(X)
+        check_order("X", names, self.coordinate_names_)
+        check_order("X", names, LONLAT if data.lonlat and names != self.coordinate_names_ else None)
+        check_order("covariates", column_names(covariates), self.covariate_names_)
+        return data.locate(X, covariates)
 
     def _noise_variance(self, include_nugget: bool) -> float:
         if not include_nugget:
@@ -166,3 +348,9 @@ class GaussianProcess(Regressor):
                 "leave the nugget out, and add the new observations' noise yourself"
             )
         return nugget
+
+
+def _checked(data: Observations, kernel: Any, nugget: Any, solver: Solver) -> Any:
+    """The nugget, once it and the kernel are known to suit the data."""
+    data.check_kernel(kernel)
+    return data.checked_nugget(nugget, white_variance(kernel, data.points, solver.device))

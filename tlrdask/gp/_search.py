@@ -24,7 +24,7 @@ _TRIALS = 4
 _NEAR_BOUND = 0.05
 _NOISES = 4
 # A gain in log-likelihood that no statistical test would notice.
-_INSIGNIFICANT = 0.5
+INSIGNIFICANT = 0.5
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,8 @@ class Search:
     def descend(self, cheap: Function, x: np.ndarray) -> np.ndarray:
         """A local minimum of a smooth function."""
         for _ in range(_MOST_ROUNDS):
-            noise = _noise(cheap, x)
-            previous, x = x, self._minimize_near(cheap, x, standard_errors(cheap, x, noise), _RADIUS, noise)
+            noise = noise_of(cheap, x)
+            previous, x = x, self._minimize_near(cheap, x, curvature_axes(cheap, x, noise), _RADIUS, noise)
             if cheap(previous) - cheap(x) < max(self.precision, _NOISES * noise):
                 break
         return x
@@ -52,8 +52,8 @@ class Search:
         probe, radius, measured_at = 0.0, _RADIUS, np.full(len(x), np.inf)
         for _ in range(_MOST_ROUNDS):
             if np.abs(x - measured_at).max() > 0.5:
-                measured_at, noise = x, _noise(cheap, x)
-                axes, precision = standard_errors(cheap, x, noise), max(self.precision, _NOISES * noise)
+                measured_at, noise = x, noise_of(cheap, x)
+                axes, precision = curvature_axes(cheap, x, noise), max(self.precision, _NOISES * noise)
                 probe = max(probe, min(1.0, 3 * math.sqrt(precision)))
             model, promises = _corrected(cheap, costly, x, axes, probe), []
             for _ in range(_TRIALS):
@@ -65,11 +65,11 @@ class Search:
                 radius = length / 4
             x = trial if gain > 0 else x
             if length < 0.99 * radius and len(promises) == 1 and abs(promises[0] - gain) < precision:
-                return x, precision < _INSIGNIFICANT
+                return x, precision < INSIGNIFICANT
             if gain > precision:
                 radius = min(_RADIUS, 2 * radius) if gain > promises[-1] / 4 else length / 2
             elif promises[0] < precision or probe == 1:
-                return x, max(promises[0], precision) < _INSIGNIFICANT and math.isfinite(gain)
+                return x, max(promises[0], precision) < INSIGNIFICANT and math.isfinite(gain)
             else:
                 # The slope was wrong, so there is more noise than the probes allowed for.
                 probe, radius = min(1.0, 10 * probe), _RADIUS
@@ -80,7 +80,7 @@ class Search:
         sides = (x > self.upper - _NEAR_BOUND).astype(int) - (x < self.lower + _NEAR_BOUND)
         for index in np.flatnonzero(sides):
             step = _NEAR_BOUND * sides[index] * np.eye(len(x))[index]
-            if not function(x - step) - function(x + step) > 2 * _NEAR_BOUND * _INSIGNIFICANT:
+            if not function(x - step) - function(x + step) > 2 * _NEAR_BOUND * INSIGNIFICANT:
                 sides[index] = 0
         return sides
 
@@ -110,13 +110,13 @@ class Search:
         return best
 
 
-def _noise(function: Function, x: np.ndarray) -> float:
+def noise_of(function: Function, x: np.ndarray) -> float:
     """Its rounding error, from second differences over steps too short to show any curvature."""
     gaps = [function(x + step) - 2 * function(x) + function(x - step) for step in (1e-9, 3e-9)]
     return max((abs(gap) / 2 for gap in gaps if math.isfinite(gap)), default=0.0)
 
 
-def standard_errors(function: Function, x: np.ndarray, noise: float) -> np.ndarray:
+def curvature_axes(function: Function, x: np.ndarray, noise: float) -> np.ndarray:
     """As columns, the principal axes of the curvature, each one standard error long but no longer than one."""
     length = min(_LONGEST_PROBE, max(_CURVATURE_STEP, math.sqrt(10 * noise)))
     steps, centre = length * np.eye(len(x)), function(x)

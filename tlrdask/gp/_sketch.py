@@ -32,12 +32,12 @@ class Sketch:
     """Vecchia's approximation in blocks: a product of densities of small clusters, each given some earlier points.
 
     The points come in ever denser levels, so that long and short ranges are both seen. In each level, at most
-    ``clusters`` stand for all. Neighbours are the nearest in units of ``scales``.
+    ``clusters`` stand for all. Neighbours are the nearest among ``scaled_points``.
     """
 
-    def __init__(self, data: Observations, scales: np.ndarray, clusters: int) -> None:
-        self._points, self._columns = data.points, np.column_stack([data.basis, data.values])
-        self._blocks = list(_blocks(data.points / scales, clusters))
+    def __init__(self, data: Observations, scaled_points: np.ndarray, clusters: int) -> None:
+        self._data, self._columns = data, np.column_stack([data.basis, data.values])
+        self._blocks = list(_blocks(scaled_points, clusters))
 
     @property
     def thinning(self) -> float:
@@ -45,11 +45,11 @@ class Sketch:
         return max(block.weight for block in self._blocks)
 
     def likelihood(self, kernel: Covariance, nugget: Nugget) -> Likelihood:
-        n, logdet, whitened = len(self._points), 0.0, []
+        n, logdet, whitened = len(self._data.points), 0.0, []
         nuggets = np.broadcast_to(nugget, n)
         with serial_blas():
             for block in self._blocks:
-                points = self._points[block.rows]
+                points = self._data.points[block.rows]
                 covariance = kernel(points, points)
                 covariance.reshape(-1)[:: len(points) + 1] += nuggets[block.rows]
                 lower, failed = lapack.dpotrf(covariance.T, lower=True, clean=False, overwrite_a=True)
@@ -58,7 +58,7 @@ class Sketch:
                 solved, _ = lapack.dtrtrs(lower, self._columns[block.rows], lower=True)
                 logdet += 2 * block.weight * np.log(lower.diagonal()[block.neighbours :]).sum()
                 whitened.append(block.weight**0.5 * solved[block.neighbours :])
-            return Likelihood.from_whitened(n, logdet, np.concatenate(whitened))
+            return Likelihood.from_whitened(self._data, logdet, np.concatenate(whitened))
 
 
 def _blocks(points: np.ndarray, clusters: int) -> Iterator[_Block]:
