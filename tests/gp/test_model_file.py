@@ -10,9 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.gp.dense import Dense, field
 from tlrdask.gp import GaussianProcess, ModelFileError
-from tlrdask.kernels import Exponential, Gaussian, Matern
+from tlrdask.kernels import Exponential, Gaussian, Matern, Rotated
 
 VERSION_1 = Path(__file__).with_name("version_1.model")
+VERSION_2 = Path(__file__).with_name("version_2.model")
 X, Y = field(30)
 
 
@@ -20,8 +21,8 @@ def fitted(kernel=None, nugget=0.1, **options):
     return GaussianProcess(kernel or Matern(1.5, 0.3), nugget, optimize=False, **options).fit(X, Y)
 
 
-def altered(path, header=None, **arrays):
-    with zipfile.ZipFile(VERSION_1) as archive:
+def altered(path, header=None, sample=VERSION_1, **arrays):
+    with zipfile.ZipFile(sample) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     members["header.json"] = json.dumps(json.loads(members["header.json"]) | (header or {}))
     for name, array in arrays.items():
@@ -40,6 +41,34 @@ def test_version_1_stays_readable():
     assert (process.kernel_, process.nugget_, process.coordinate_names_) == (kernel, 0.125, ("x", "y"))
     assert process.log_likelihood_ == pytest.approx(dense.log_likelihood())
     assert_allclose(process.predict(X + 0.5), dense.mean_and_covariance(X + 0.5)[0])
+
+
+def test_version_2_stays_readable():
+    process, kernel = GaussianProcess.load(VERSION_2), Rotated(Matern(1.5, (2.0, 0.5), 3.0), 30)
+    X, y = np.array([[0.0, 0], [1, 0], [0, 1], [1, 1], [2, 3]]), np.array([1.0, 2, 4, 3, 5])
+    dense = Dense(kernel, 0.125, "constant", X, y, height := np.array([10.0, 30, 20, 50, 40]))
+    assert (process.kernel_, process.method, process.covariate_names_) == (kernel, "reml", ("height",))
+    assert process.log_likelihood_ == pytest.approx(dense.restricted_log_likelihood())
+    assert_allclose(process.predict(X + 0.5, covariates=height), dense.mean_and_covariance(X + 0.5, height)[0])
+
+
+@pytest.mark.parametrize(
+    ("options", "covariates", "version"),
+    [
+        ({}, None, 1),
+        ({"fit_nu": True, "optimize": True}, None, 1),
+        ({"method": "reml"}, None, 2),
+        ({"kernel": Rotated(Matern(1.5, (0.3, 0.1)), 20)}, None, 2),
+        ({}, np.sin(20 * X), 2),
+    ],
+)
+def test_only_a_model_that_needs_it_is_version_2(tmp_path, options, covariates, version):
+    process = GaussianProcess(Matern(1.5, 0.3), 0.1, "linear", False).set_params(**options).fit(X, Y, covariates)
+    process.save(tmp_path / "model")
+    assert json.loads(np.load(tmp_path / "model")["header.json"])["version"] == version
+    loaded = GaussianProcess.load(tmp_path / "model")
+    assert (loaded.log_likelihood(), loaded.fit_nu) == (process.log_likelihood_, process.fit_nu)
+    assert_array_equal(*(each.predict(X + 0.1, True, covariates=covariates) for each in (loaded, process)))
 
 
 @pytest.mark.parametrize(
@@ -85,7 +114,7 @@ def test_a_failed_write_leaves_the_earlier_model(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"header": {"version": 2}}, "version 2.*Upgrade"),
+        ({"header": {"version": 3}}, "version 3.*Upgrade"),
         ({"header": {"format": "other"}}, "not a tlrdask model"),
         ({"header": {"kernel": []}}, "damaged"),
         ({"header": {"kernel": [{"nu": 1}]}}, "damaged.*length_scale"),
@@ -94,6 +123,12 @@ def test_a_failed_write_leaves_the_earlier_model(tmp_path, monkeypatch):
         ({"header": {"coordinate_names": ["x"]}}, "damaged.*2 strings"),
         ({"values": np.ones(4)}, "damaged.*one value for each"),
         ({"values": np.array([{}] * 5)}, "damaged.*allow_pickle"),
+        ({"header": {"version": 2}}, "damaged.*missing"),
+        ({"sample": VERSION_2, "header": {"angle": "north"}}, "damaged.*angle"),
+        ({"sample": VERSION_2, "header": {"method": "map"}}, "damaged.*method"),
+        ({"sample": VERSION_2, "header": {"covariates": 2}}, "damaged.*counts 2"),
+        ({"sample": VERSION_2, "header": {"covariate_names": []}}, "damaged.*1 strings"),
+        ({"sample": VERSION_2, "covariates": np.ones(4)}, "damaged.*one row for each"),
         ({"nugget": np.nan}, "damaged.*NaN"),
     ],
 )

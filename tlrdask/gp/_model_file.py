@@ -22,7 +22,7 @@ from tlrdask.kernels import Matern
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
-_FORMAT, _VERSION = "tlrdask-gp", 1
+_FORMAT, _VERSIONS = "tlrdask-gp", (1, 2)
 _HEADER = "header.json"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError, MemoryError)
 
@@ -57,6 +57,8 @@ def check_replaceable(path: FilePath) -> None:
 def write_model(path: FilePath, model: Model) -> None:
     header = json.dumps(_header_of(model), indent=2, allow_nan=False)
     arrays = {"coordinates": model.data.coordinates, "values": model.data.values, "nugget": np.asarray(model.nugget)}
+    if model.data.covariates.size:
+        arrays["covariates"] = model.data.covariates
     check_replaceable(path)
     target = Path(path).resolve()
     temporary = target.with_name(f".tlrdask-{uuid.uuid4().hex}.tmp")
@@ -86,10 +88,10 @@ def read_model(path: FilePath) -> Model:
                 raise ModelFileError(f"{path} is not a tlrdask model, or is cut short. Make one with `tlrdask fit`.")
             with zipfile.ZipFile(file) as archive:
                 header = json.loads(archive.read(_HEADER))
-                if header["version"] != _VERSION:
+                if header["version"] not in _VERSIONS:
                     raise ModelFileError(
-                        f"{path} has format version {header['version']!r}, and this tlrdask reads version {_VERSION}. "
-                        "Upgrade tlrdask, or fit the model again."
+                        f"{path} has format version {header['version']!r}, and this tlrdask reads versions up to "
+                        f"{_VERSIONS[-1]}. Upgrade tlrdask, or fit the model again."
                     )
                 return _model_from(header, archive)
     except OSError as error:
@@ -114,13 +116,11 @@ def _is_model(path: Path) -> bool:
 def _header_of(model: Model) -> dict[str, Any]:
     if (terms := matern_terms(model.kernel)) is None:
         raise TypeError(
-            "a model file holds only kernels from tlrdask.kernels; pickle a model with a kernel of your own"
+            "a model file holds only kernels from tlrdask.kernels, with one angle at most; pickle any other model"
         )
-    if model.data.covariates.size or model.data.method != "ml" or angle_of(model.kernel) is not None:
-        raise TypeError("a model file holds no covariates, restricted likelihood or angle; pickle such a model")
-    return {
+    header: dict[str, Any] = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": 1,
         "kernel": [
             {"nu": "inf" if math.isinf(t.nu) else t.nu, "length_scale": t.length_scale, "variance": t.variance}
             for t in terms
@@ -131,6 +131,13 @@ def _header_of(model: Model) -> dict[str, Any]:
         "log_likelihood": model.log_likelihood,
         "coordinate_names": model.coordinate_names,
     }
+    if model.fit_nu:
+        header["fit_nu"] = True  # It changes no prediction, so a reader may ignore it.
+    angle, count = angle_of(model.kernel), model.data.covariates.shape[1]
+    if count or model.data.method != "ml" or angle is not None:
+        header |= {"version": 2, "method": model.data.method, "angle": angle}
+        header |= {"covariates": count, "covariate_names": model.covariate_names}
+    return header
 
 
 def _model_from(header: dict[str, Any], archive: zipfile.ZipFile) -> Model:
@@ -138,11 +145,25 @@ def _model_from(header: dict[str, Any], archive: zipfile.ZipFile) -> Model:
         with archive.open(f"{name}.npy") as member:
             return np.lib.format.read_array(member, allow_pickle=False)
 
-    if not isinstance(header["lonlat"], bool):
-        raise TypeError("lonlat must be true or false")
-    data = Observations(array("coordinates"), array("values"), header["trend"], header["lonlat"])
-    kernel = assembled([Matern(term["nu"], term["length_scale"], term["variance"]) for term in header["kernel"]], None)
-    data.check_kernel(kernel)
-    nugget, tol = data.checked_nugget(array("nugget")), checks.tolerance(header["tol"])
-    names = checked_names("coordinate", header["coordinate_names"], data.coordinates.shape[1])
-    return Model(data, kernel, nugget, tol, False, float(header["log_likelihood"]), names, None)
+    if header["version"] == 1:
+        header = header | {"method": "ml", "angle": None, "covariates": 0, "covariate_names": None}
+    lonlat, fit_nu = header["lonlat"], header.get("fit_nu", False)
+    if not isinstance(lonlat, bool) or not isinstance(fit_nu, bool):
+        raise TypeError("lonlat and fit_nu must be true or false")
+    count = checks.whole_number("covariates", header["covariates"], least=0)
+    covariates = array("covariates") if count else None
+    data = Observations(array("coordinates"), array("values"), header["trend"], lonlat, covariates, header["method"])
+    if data.covariates.shape[1] != count:
+        raise ValueError(f"the header counts {count} covariates, and the array has {data.covariates.shape[1]}")
+    terms = [Matern(term["nu"], term["length_scale"], term["variance"]) for term in header["kernel"]]
+    data.check_kernel(kernel := assembled(terms, header["angle"]))
+    return Model(
+        data,
+        kernel,
+        data.checked_nugget(array("nugget")),
+        checks.tolerance(header["tol"]),
+        fit_nu,
+        float(header["log_likelihood"]),
+        checked_names("coordinate", header["coordinate_names"], data.coordinates.shape[1]),
+        checked_names("covariate", header["covariate_names"], count),
+    )
