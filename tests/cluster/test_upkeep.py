@@ -81,7 +81,7 @@ def test_a_search_leaves_no_more_behind_as_it_goes_on(own_client, tag, monkeypat
             assert logdet(scale).compute() == pytest.approx(2 * np.log(scale))
             wait_until(lambda: not scheduler.tasks)
         own_client.sync(worker.heartbeat)
-        wait_until(lambda: not any(key[1] and str(key[2]).startswith("tlr-") for key in executions(worker)))
+        wait_until(lambda: not any(key[1] for key in executions(worker)))
         groups = [group for group in spans.merge_all().traverse_groups() if group.name.startswith("tlr-")]
         return len(spans.spans), len(spans.spans_search_by_tag), len(groups)
 

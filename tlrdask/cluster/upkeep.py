@@ -6,6 +6,7 @@ A paused worker runs no task, so both happen on its event loop.
 from __future__ import annotations
 
 import time
+from collections import deque
 from typing import TYPE_CHECKING, Any
 
 from dask.utils import format_bytes
@@ -44,6 +45,8 @@ class _Upkeep:
         self._worker = worker
         self._warn_at = time.monotonic() + _STUCK_SECONDS
         self._metrics = 0
+        self._spans: deque[str] = deque(maxlen=100)
+        """The last that had tasks of ours. They also have those that Dask adds to our graphs."""
 
     def __call__(self) -> None:
         with at_the_cost_of("the release of freed memory on workers"):
@@ -72,16 +75,12 @@ class _Upkeep:
     def _forget_spans(self) -> None:
         """Dask keeps each metric of each span for ever. The scheduler gets its own copy, so totals are enough here."""
         worker: Any = self._worker
-        for key in [key for key in list(worker.digests_total) if _is_ours_in_a_span(key)]:
+        # ("execute", span, prefix, activity, unit)
+        keys = [key for key in list(worker.digests_total) if type(key) is tuple and key[0] == "execute" and key[1]]
+        self._spans.extend({key[1] for key in keys if key[2].startswith("tlr-")}.difference(self._spans))
+        for key in [key for key in keys if key[1] in self._spans]:
             merged = (key[0], None, *key[2:])
             worker.digests_total[merged] += worker.digests_total.pop(key)
             worker.digests_max[merged] = max(worker.digests_max[merged], worker.digests_max.pop(key, 0))
             if worker.digests:
                 worker.digests.pop(key, None)
-
-
-def _is_ours_in_a_span(key: Any) -> bool:
-    match key:
-        case ("execute", str(), str(prefix), *_):
-            return prefix.startswith("tlr-")
-    return False
