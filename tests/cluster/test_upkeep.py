@@ -43,7 +43,9 @@ def set_limit(limit, dask_worker):
 def test_freed_pages_do_not_keep_a_worker_paused(client):
     def fragment():
         blocks = [np.ones(MIB // 8) for _ in range(600)]
-        return blocks[::30], psutil.Process().memory_info().rss
+        # Not a result, which Dask would spill. These few keep the heap from shrinking.
+        distributed.get_worker().pins = blocks[29::30]
+        return psutil.Process().memory_info().rss
 
     def resident(dask_worker):
         return dask_worker.monitor.get_process_memory(), dask_worker.status.name
@@ -51,8 +53,7 @@ def test_freed_pages_do_not_keep_a_worker_paused(client):
     F = tlr.cholesky(tlr.from_array(np.eye(4), tile_size=2)).persist()
     distributed.wait(F)
     worker = next(iter(client.who_has(F).values()))[0]
-    held = client.submit(fragment, workers=[worker])
-    full = client.submit(lambda pair: pair[1], held, workers=[worker]).result()
+    full = client.submit(fragment, workers=[worker]).result()
     assert client.run(resident)[worker][0] > full - 200 * MIB
     # Dask pauses a worker at 80% of its limit.
     before = client.run(set_limit, int((full - 300 * MIB) / 0.8), workers=[worker])[worker]
@@ -60,6 +61,7 @@ def test_freed_pages_do_not_keep_a_worker_paused(client):
         wait_until(lambda: (now := client.run(resident)[worker])[0] < full - 400 * MIB and now[1] == "running", 20)
     finally:
         client.run(set_limit, before, workers=[worker])
+        client.run(lambda dask_worker: dask_worker.pins.clear(), workers=[worker])
 
 
 def test_a_worker_that_can_never_resume_says_so(own_client, monkeypatch):
