@@ -10,7 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tlrdask.backends import Array, Backend, Cores
+from tlrdask.backends import Array, Backend
+Cores = None
 from tlrdask.tiles.low_rank import LowRankTiles
 from tlrdask.tiles.shard import CurrentRow
 from tlrdask.tiles.work import Phase

@@ -1,40 +1,35 @@
-"""The NumPy back end. Its loops are compiled and release the GIL."""
+"""The NumPy back end. Each primitive is one compiled call, which releases the GIL."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+import threading
 from typing import Any
 
 import numpy as np
 
-from tlrdask.backends import Array, Device, to_host
-from tlrdask.backends.cpu import dense, precision, ragged, triangles
+from tlrdask.backends.cpu import copying, gram, products, simd, triangles
+from tlrdask.backends.interface import Array, Device, Form, on_device
+
+# A load across two cache lines counts twice, and NumPy does not align arrays that far.
+_LINE = 64
+_FEW_VECTORS = 2
 
 
-@dataclass(frozen=True, slots=True)
-class BlockDiagonal:
-    blocks: np.ndarray
-    row_counts: np.ndarray
-    column_counts: np.ndarray
-
-    @property
-    def nbytes(self) -> int:
-        return self.blocks.nbytes
-
-    def add_product(self, out: np.ndarray, x: np.ndarray) -> None:
-        ragged.add_block_product(self.blocks, self.row_counts, self.column_counts, False, x, out)
-
-    def add_transposed_product(self, out: np.ndarray, x: np.ndarray) -> None:
-        ragged.add_block_product(self.blocks, self.column_counts, self.row_counts, True, x, out)
+class _Scratch(threading.local):
+    nbytes = 0
 
 
 class CpuBackend:
     device: Device = "cpu"
     xp: Any = np
+    reads_freely = True
+
+    def __init__(self) -> None:
+        self._local: Any = _Scratch()
 
     def asarray(self, array: Array) -> np.ndarray:
-        return to_host(array)
+        return array.get() if on_device(array) else array
 
     def to_host(self, array: np.ndarray) -> np.ndarray:
         return array
@@ -42,69 +37,86 @@ class CpuBackend:
     def free_bytes(self) -> None:
         return None
 
-    def empty(self, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
-        return np.ndarray(shape, dtype, ragged.aligned_bytes(shape[0] * shape[1] * dtype.itemsize))
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+        owner = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + _LINE, np.uint8)
+        return np.ndarray(shape, dtype, owner, -self.address(owner) % _LINE)
 
-    def inner(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        counts, aligned = np.array([[len(left)], [len(right)]], np.int64), self.empty(right.shape, left.dtype)
-        aligned[...] = right
-        return ragged.cores(left, counts[0], aligned, counts[1]).reshape(len(left), len(right))
+    def allocate(self, nbytes: int) -> tuple[np.ndarray, int]:
+        owner = np.empty(nbytes + _LINE, np.uint8)
+        return owner, (self.address(owner) + _LINE - 1) & -_LINE
 
-    def squared_norms(self, stacks: Sequence[np.ndarray]) -> np.ndarray:
-        return np.concatenate([precision.squared_norms(stack) for stack in stacks])
+    def address(self, array: np.ndarray) -> int:
+        return array.ctypes.data
 
-    def split(self, stacks: Sequence[np.ndarray], in_double: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        large, m = int(in_double.sum()), stacks[0].shape[1]
-        double, single = np.empty((large, m)), np.empty((len(in_double) - large, m), np.float32)
-        filled = 0, 0
-        for stack in stacks:
-            filled = precision.deal(stack, in_double, double, single, *filled)
-        return double, single
+    def _scratch(self, nbytes: int) -> int:
+        local = self._local
+        if local.nbytes < nbytes:
+            local.nbytes, (local.owner, local.address) = nbytes, self.allocate(nbytes)
+        return local.address
 
-    def cores(
-        self, left: np.ndarray, left_counts: np.ndarray, right: np.ndarray, right_counts: np.ndarray
-    ) -> BlockDiagonal:
-        return BlockDiagonal(ragged.cores(left, left_counts, right, right_counts), left_counts, right_counts)
+    def multiply(self, table: np.ndarray, itemsize: int, left: Form, right: Form, scale: float, add: bool) -> float:
+        scratch = self._scratch(products.SCRATCH_BYTES)
+        return products.multiply(table, itemsize, *left, *right, scale, add, scratch, products.NARROW)
 
-    def extend(
-        self, bases: Sequence[np.ndarray], samples: Sequence[np.ndarray], cutoffs: np.ndarray
-    ) -> tuple[list[np.ndarray], np.ndarray]:
-        results = [dense.extend(*tile) for tile in zip(bases, samples, cutoffs, strict=True)]
-        return [basis for basis, _ in results], np.array([spare for _, spare in results])
+    def copy(self, table: np.ndarray, itemsize: int, source: Form, scale: float, add: bool) -> None:
+        copying.copy(table, itemsize, *source, scale, add)
 
-    def truncate(
-        self, bases: Sequence[np.ndarray], projections: Sequence[np.ndarray], cutoffs: np.ndarray
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [dense.truncate(*tile, cutoffs) for tile in zip(bases, projections, strict=True)]
+    def eliminate(self, table: np.ndarray, floors: np.ndarray, resolution: float, width: int) -> np.ndarray:
+        pivots = np.zeros((len(floors), width))
+        gram.eliminate(table, floors, resolution, pivots, self._scratch(8 * width))
+        return pivots
 
-    def cholesky(self, matrix: np.ndarray) -> np.ndarray | None:
-        factor = np.array(matrix, order="C")
-        return factor if triangles.cholesky_in_place(factor) else None
+    def squared_norms(self, rows: np.ndarray) -> np.ndarray:
+        rows, out = np.ascontiguousarray(rows), np.empty(len(rows))
+        gram.squared_norms(self.address(rows), rows.itemsize, rows.shape[1], out)
+        return out
+
+    def cholesky(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        matrix = np.ascontiguousarray(matrix)
+        # OpenBLAS does not stop at a NaN, but carries it to the last pivot.
+        if triangles.cholesky(self.address(matrix), len(matrix), self._scratch(8)) or not math.isfinite(matrix[-1, -1]):
+            return None
+        return self.pack(matrix), matrix.diagonal().copy()
 
     def pack(self, matrix: np.ndarray) -> np.ndarray:
-        return triangles.pack(np.ascontiguousarray(matrix))
+        matrix, size = np.ascontiguousarray(matrix), len(matrix)
+        packed = np.empty(size * (size + 1) // 2)
+        triangles.repack(self.address(packed), self.address(matrix), size, True)
+        return packed
 
     def unpack(self, packed: np.ndarray, size: int) -> np.ndarray:
-        return triangles.unpack(packed, size)
+        packed, matrix = np.ascontiguousarray(packed), self.empty((size, size), np.float64)
+        triangles.repack(self.address(packed), self.address(matrix), size, False)
+        return matrix
 
     def triangular(self, packed: np.ndarray, rows: np.ndarray, *, inverse: bool, transposed: bool) -> np.ndarray:
+        (count, size), packed = rows.shape, np.ascontiguousarray(packed)
+        few = count <= _FEW_VECTORS and rows.itemsize == 8
+        if not (inverse or few):
+            lower = self.unpack(packed, size)
+            return rows @ (lower if transposed else lower.T)
         out = np.array(rows, order="C")
-        (triangles.solve_in_place if inverse else triangles.multiply_in_place)(packed, out, transposed)
+        lower, stack = self.address(packed), self.address(out)
+        if not few:
+            scratch = self._scratch(size * (triangles.LANES_BYTES + 8 * simd.OUTER_ROWS))
+            triangles.solve_stack(lower, size, stack, count, out.itemsize, transposed, scratch)
+            return out
+        for x in range(stack, stack + out.nbytes, 8 * size):
+            if inverse:
+                triangles.solve_vector(lower, size, x, transposed)
+            else:
+                triangles.multiply_vector(lower, size, x, 0, transposed)
         return out
 
     def symmetric(self, packed: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        if len(rows) <= 8:
-            return triangles.symmetric_by_row(packed, np.ascontiguousarray(rows))
-        lower = triangles.unpack(packed, rows.shape[1])
-        return rows @ lower + rows @ lower.T - rows * lower.diagonal()
-
-    def pair(self, terms: np.ndarray, counts: np.ndarray, tiles: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        return ragged.pair(terms, counts, tiles, vectors)
-
-    def spread(
-        self, terms: np.ndarray, counts: np.ndarray, tiles: np.ndarray, weights: np.ndarray, vectors: np.ndarray
-    ) -> None:
-        ragged.spread(terms, counts, tiles, weights, vectors)
+        (count, size), packed = rows.shape, np.ascontiguousarray(packed)
+        if count > 4 * _FEW_VECTORS:
+            lower = self.unpack(packed, size)
+            return rows @ lower + rows @ lower.T - rows * lower.diagonal()
+        rows, out = np.ascontiguousarray(rows), np.empty((count, size))
+        for x, y in zip(rows, out, strict=True):
+            triangles.multiply_vector(self.address(packed), size, self.address(x), self.address(y), False)
+        return out
 
 
 BACKEND = CpuBackend()

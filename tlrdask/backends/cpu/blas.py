@@ -6,36 +6,18 @@ from typing import Any
 
 import llvmlite.binding
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
 _ROUTINES = {
-    "cython_blas": ["sgemm", "dgemm", "sgemv", "dsyrk", "dtrmm", "dtrsm", "dtpmv", "dspmv"],
-    "cython_lapack": ["dpotrf", "dpstrf", "dtrtri", "dsyev"],
+    "cython_blas": ["sgemm", "dgemm", "dtrmm", "dtpmv", "dspmv"],
+    "cython_lapack": ["dpotrf"],
 }
 for _module, _names in _ROUTINES.items():
     for _name in _names:
         # Linking by name, not by address, keeps the compiled code valid in the next process.
         llvmlite.binding.add_symbol(f"tlrdask_{_name}", get_cython_function_address(f"scipy.linalg.{_module}", _name))
-
-COMPILE: dict[str, Any] = {"nogil": True, "cache": True, "error_model": "numpy"}
-
-
-def readable(dtype: Any, ndim: int, layout: str = "C") -> Any:
-    """An argument type that takes writable arrays and the read-only ones that come off the network."""
-    return types.Array(dtype, ndim, layout, readonly=True)
-
-
-@intrinsic
-def at(typing_context: Any, array: Any, offset: Any) -> Any:
-    """A pointer to the element ``offset`` places past the array's first."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, args[0]).data
-        return builder.gep(data, [args[1]])
-
-    return types.CPointer(array.dtype)(array, types.intp), generate
 
 
 @intrinsic(prefer_literal=True)
@@ -66,11 +48,5 @@ def fortran(typing_context: Any, name: Any, arguments: Any) -> Any:
     return types.void(name, arguments), generate
 
 
-@njit(**COMPILE)
-def copy(source: Any, count: int, target: Any) -> None:
-    for t in range(count):
-        target[t] = source[t]
-
-
 # Options, as `fortran` takes them. A C-ordered array is its transpose to Fortran, so lower triangles are UPPER.
-NO, TRANSPOSE, LEFT, RIGHT, UPPER, VECTORS = (ord(letter) for letter in "NTLRUV")
+NO, TRANSPOSE, LEFT, UPPER = (ord(letter) for letter in "NTLU")

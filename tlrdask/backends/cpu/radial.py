@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba import float64, njit, types
 from numba.extending import intrinsic
 
-from tlrdask.backends.cpu.blas import COMPILE, at, readable
+from tlrdask.backends.cpu.compiling import COMPILE, at, readable
 
 _LOG2_E = 1 / math.log(2)
 # ln 2 in two pieces, the first short enough that its multiples are exact.

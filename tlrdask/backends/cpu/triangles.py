@@ -4,57 +4,55 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-from numba import float64, int64, njit, types
+from numba import int64, njit, types
 
-from tlrdask.backends.cpu.blas import COMPILE, LEFT, NO, TRANSPOSE, UPPER, at, copy, fortran, readable
+from tlrdask.backends.cpu.blas import NO, TRANSPOSE, UPPER, fortran
+from tlrdask.backends.cpu.compiling import COMPILE, REORDER, doubles, integers, singles
+from tlrdask.backends.cpu.copying import copy_block
+from tlrdask.backends.cpu.simd import OUTER_ROWS, outer_strip
+from tlrdask.backends.interface import NEGLIGIBLE
 
-_STACK = readable(float64, 2)
-_PACKED = readable(float64, 1)
-_FEW_VECTORS = 4
-_PANEL = 128
-
-
-@njit(types.bool_(float64[:, ::1]), **COMPILE)
-def cholesky_in_place(matrix: Any) -> bool:
-    status = np.empty(1, np.int32)
-    fortran("potrf", (UPPER, len(matrix), matrix, len(matrix), status))
-    # OpenBLAS does not stop at a NaN, but carries it to the last pivot.
-    return status[0] == 0 and np.isfinite(matrix[-1, -1])
+LANES_BYTES = 256
+"""Of the vectors that are solved for side by side."""
 
 
-@njit(float64[::1](_STACK), **COMPILE)
-def pack(matrix: Any) -> Any:
-    size = len(matrix)
-    packed = np.empty(size * (size + 1) // 2)
+@njit(int64(int64, int64, int64), **COMPILE)
+def cholesky(matrix: int, size: int, status: int) -> int:
+    fortran("potrf", (UPPER, size, doubles(matrix), size, integers(status)))
+    return integers(status)[0]
+
+
+@njit(types.void(int64, int64, int64, types.bool_), **COMPILE)
+def repack(packed: int, matrix: int, size: int, packing: bool) -> None:
     for i in range(size):
-        copy(at(matrix, i * size), i + 1, at(packed, i * (i + 1) // 2))
-    return packed
+        short, long = packed + 4 * i * (i + 1), matrix + 8 * i * size
+        copy_block(1, i + 1, short if packing else long, 0, 8, long if packing else short, 0, 8, 0, 0, 1.0)
+        for j in range(size if packing else i + 1, size):
+            doubles(long)[j] = 0.0
 
 
-@njit(float64[:, ::1](_PACKED, int64), **COMPILE)
-def unpack(packed: Any, size: int) -> Any:
-    matrix = np.empty((size, size))
-    for i in range(size):
-        copy(at(packed, i * (i + 1) // 2), i + 1, at(matrix, i * size))
-        for j in range(i + 1, size):
-            matrix[i, j] = 0.0
-    return matrix
+@njit(types.void(*[int64] * 4, types.bool_), **COMPILE)
+def multiply_vector(packed: int, size: int, x: int, symmetric_out: int, transposed: bool) -> None:
+    """x ← L x or Lᵀ x; or, given a place for it, A x."""
+    if symmetric_out:
+        fortran("spmv", (UPPER, size, 1.0, doubles(packed), doubles(x), 1, 0.0, doubles(symmetric_out), 1))
+    else:
+        fortran("tpmv", (UPPER, NO if transposed else TRANSPOSE, NO, size, doubles(packed), doubles(x), 1))
 
 
-@njit(fastmath={"reassoc", "contract"}, **COMPILE)
-def _substitute(packed: Any, x: Any, size: int, transposed: bool) -> None:
+@njit(types.void(int64, int64, int64, types.bool_), fastmath=REORDER, **COMPILE)
+def solve_vector(packed: int, size: int, vector: int, transposed: bool) -> None:
     """x ← L⁻¹ x or L⁻ᵀ x, reading four rows at a time, which draws more from memory than BLAS's one."""
-    blocks = (size + 3) // 4
+    blocks, x = (size + 3) // 4, doubles(vector)
     for block in range(blocks):
         first = 4 * (blocks - 1 - block if transposed else block)
         last = min(first + 3, size - 1)
         i1, i2 = min(first + 1, last), min(first + 2, last)
-        r0, r1 = at(packed, first * (first + 1) // 2), at(packed, i1 * (i1 + 1) // 2)
-        r2, r3 = at(packed, i2 * (i2 + 1) // 2), at(packed, last * (last + 1) // 2)
+        r0, r1 = doubles(packed + 4 * first * (first + 1)), doubles(packed + 4 * i1 * (i1 + 1))
+        r2, r3 = doubles(packed + 4 * i2 * (i2 + 1)), doubles(packed + 4 * last * (last + 1))
         if transposed:
             for i in range(last, first - 1, -1):
-                row = at(packed, i * (i + 1) // 2)
+                row = doubles(packed + 4 * i * (i + 1))
                 x[i] /= row[i]
                 for j in range(first, i):
                     x[j] -= row[j] * x[i]
@@ -67,50 +65,56 @@ def _substitute(packed: Any, x: Any, size: int, transposed: bool) -> None:
             for j in range(first):
                 w0, w1, w2, w3 = w0 + r0[j] * x[j], w1 + r1[j] * x[j], w2 + r2[j] * x[j], w3 + r3[j] * x[j]
             for i in range(first, last + 1):
-                row, known = at(packed, i * (i + 1) // 2), (w0, w1, w2, w3)[i - first]
+                row, known = doubles(packed + 4 * i * (i + 1)), (w0, w1, w2, w3)[i - first]
                 for j in range(first, i):
                     known += row[j] * x[j]
                 x[i] = (x[i] - known) / row[i]
 
 
-@njit(types.void(_PACKED, float64[:, ::1], types.bool_), **COMPILE)
-def solve_in_place(packed: Any, rows: Any, transposed: bool) -> None:
-    """Panel by panel, each unpacked into the cache, so that most of the work is GEMM."""
-    count, m = rows.shape
-    if count <= _FEW_VECTORS:
-        for i in range(count):
-            _substitute(packed, at(rows, i * m), m, transposed)
-        return
-    panel, panels = np.empty((_PANEL, m)), (m + _PANEL - 1) // _PANEL
-    for step in range(panels):
-        start = _PANEL * (panels - 1 - step if transposed else step)
-        width = min(_PANEL, m - start)
-        for i in range(start, start + width):
-            copy(at(packed, i * (i + 1) // 2), i + 1, at(panel, (i - start) * m))
-        own = at(rows, start)
-        if transposed:
-            fortran("trsm", (LEFT, UPPER, NO, NO, width, count, 1.0, at(panel, start), m, own, m))
-            fortran("gemm", (NO, NO, start, count, width, -1.0, panel, m, own, m, 1.0, rows, m))
-        else:
-            fortran("gemm", (TRANSPOSE, NO, width, count, start, -1.0, panel, m, rows, m, 1.0, own, m))
-            fortran("trsm", (LEFT, UPPER, TRANSPOSE, NO, width, count, 1.0, at(panel, start), m, own, m))
+@njit(types.void(*[int64] * 5, types.bool_, int64), **COMPILE)
+def solve_stack(packed: int, size: int, stack: int, count: int, itemsize: int, transposed: bool, scratch: int) -> None:
+    """The same for many vectors, which become the lanes of products with a few rows of L at a time.
 
-
-@njit(types.void(_PACKED, float64[:, ::1], types.bool_), **COMPILE)
-def multiply_in_place(packed: Any, rows: Any, transposed: bool) -> None:
-    count, m = rows.shape
-    option = NO if transposed else TRANSPOSE
-    if count > _FEW_VECTORS:
-        fortran("trmm", (LEFT, UPPER, option, NO, m, count, 1.0, unpack(packed, m), m, rows, m))
-        return
-    for i in range(count):
-        fortran("tpmv", (UPPER, option, NO, m, packed, at(rows, i * m), 1))
-
-
-@njit(float64[:, ::1](_PACKED, _STACK), **COMPILE)
-def symmetric_by_row(packed: Any, rows: Any) -> Any:
-    count, m = rows.shape
-    out = np.empty((count, m))
-    for i in range(count):
-        fortran("spmv", (UPPER, m, 1.0, packed, at(rows, i * m), 1, 0.0, at(out, i * m), 1))
-    return out
+    ``scratch`` takes `LANES_BYTES` and `OUTER_ROWS` entries for each row of L.
+    """
+    most, line, strip = LANES_BYTES // itemsize, size * itemsize, scratch + size * LANES_BYTES
+    blocks = (size + OUTER_ROWS - 1) // OUTER_ROWS
+    for start in range(0, count, most):
+        vectors = min(most, count - start)
+        # Whole vectors of lanes, the spare ones zero.
+        step = (vectors * itemsize + 31) // 32 * 32
+        lanes = step // itemsize
+        for t in range(size * step // 8 if lanes > vectors else 0):
+            doubles(scratch)[t] = 0.0
+        copy_block(size, vectors, scratch, step, itemsize, stack + start * line, line, itemsize, 1, 0, 1.0)
+        for block in range(blocks):
+            first = OUTER_ROWS * (blocks - 1 - block if transposed else block)
+            rows, own = min(OUTER_ROWS, size - first), scratch + first * step
+            for i in range(first, first + rows):
+                copy_block(1, i + 1, strip + (i - first) * line, 0, itemsize, packed + 4 * i * (i + 1), 0, 8, 0, 0, 1.0)
+            if not transposed:
+                ahead, pace = packed + 4 * (first + rows) * (first + rows + 1), 8 * rows * 64 // max(step, 64)
+                outer_strip(
+                    itemsize, itemsize, 1, ahead, rows, lanes, first, own, step,
+                    strip, line, itemsize, scratch, step, pace, -1.0,
+                )  # fmt: skip
+            for turn in range(rows):
+                i = rows - 1 - turn if transposed else turn
+                x, pivot = own + i * step, strip + i * line + (first + i) * itemsize
+                weights, along = (pivot + line, line) if transposed else (pivot - i * itemsize, itemsize)
+                known = x + step if transposed else own
+                outer_strip(itemsize, itemsize, 1, x, 1, lanes, turn, x, 0, weights, 0, along, known, step, 0, -1.0)
+                if itemsize == 4:
+                    narrow, short = singles(x), singles(pivot)[0]
+                    for t in range(lanes):
+                        narrow[t] = (narrow[t] / short + NEGLIGIBLE) - NEGLIGIBLE
+                else:
+                    wide, long = doubles(x), doubles(pivot)[0]
+                    for t in range(lanes):
+                        wide[t] /= long
+            for i in range(0, first if transposed else 0, OUTER_ROWS):
+                outer_strip(
+                    itemsize, itemsize, 1, own, OUTER_ROWS, lanes, rows, scratch + i * step, step,
+                    strip + i * itemsize, itemsize, line, own, step, 0, -1.0,
+                )  # fmt: skip
+        copy_block(vectors, size, stack + start * line, line, itemsize, scratch, step, itemsize, 1, 0, 1.0)
