@@ -30,7 +30,8 @@ def test_the_plugins_batches_are_the_ones_executed(client, shared_cluster, plugi
 
     def last_row_alone(**question):
         asked.append(question)
-        return [max(tile[0] for tile in question["unconverged"] or question["waiting"])]
+        tiles, started = question["candidates"][:2]
+        return [max(zip(started, tiles, strict=True))[1]]
 
     usual = tlr.cholesky(matrix()).compute().report
     assert usual.batches < usual.rounds and handler == plugin.rebatch
@@ -39,23 +40,21 @@ def test_the_plugins_batches_are_the_ones_executed(client, shared_cluster, plugi
         F = tlr.cholesky(matrix(), seed=1).compute()
     assert F.report.batches == F.report.rounds
     for question in asked:
-        first = question["slot"][1]
-        assert [tile[0] for tile in question["waiting"]] == list(range(first, 8, 2))[: len(question["waiting"])]
+        tiles, in_chain = question["candidates"][0], len(range(question["slot"][1], 8, 2))
+        assert list(tiles) == list(range(len(tiles))) and len(tiles) <= in_chain
     assert any(question["slot"][2] > 0 for question in asked) and factor_error(F, exponential(POINTS)) <= 1e-5
 
 
 def test_batches_fit_the_workers_memory_and_are_remembered(client, shared_cluster, plugin, monkeypatch):
     monkeypatch.setitem(plugin.jobs, "job", Job())
     worker = next(iter(shared_cluster.scheduler.workers))
-    waiting = [(row, rank, 1000, 1.0) for row, rank in enumerate([5, 9, 7, 1])]
+    waiting = [[0, 1, 2, 3], [False] * 4, [5, 9, 7, 1], [1000] * 4, [1.0] * 4]
 
     def ask(round_number, free_device_bytes):
-        return plugin.rebatch(
-            "job", (0, 0, round_number), worker, (10**9, True, np.inf), free_device_bytes, [], waiting
-        )
+        return plugin.rebatch("job", (0, 0, round_number), worker, (10**9, True, np.inf), free_device_bytes, waiting)
 
     assert ask(0, 14_000) == ask(0, None) == [1, 2]
-    assert ask(1, None) == [1, 2, 0, 3]
+    assert ask(1, None) == [0, 1, 2, 3]
 
 
 def test_every_stage_is_a_task_and_shards_stay_on_their_workers(client, plugin):

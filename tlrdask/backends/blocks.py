@@ -62,6 +62,12 @@ class Blocks:
         return cls(backend, itemsize, ends.reshape(nbytes.shape) - nbytes, rows, columns, columns, owner)
 
     @classmethod
+    def matrix(cls, backend: Backend, rows: int, columns: int, itemsize: int = DOUBLE) -> Blocks:
+        """One new block."""
+        owner, address = backend.allocate(int(rows * columns * itemsize))
+        return cls(backend, itemsize, address, rows, columns, columns, owner)
+
+    @classmethod
     def of(cls, array: Array, backend: Backend | None = None) -> Blocks:
         """A C-ordered matrix as one block, or the matrices along an array's first axis as a batch."""
         if not array.flags.c_contiguous:
@@ -86,13 +92,14 @@ class Blocks:
 
     @property
     def nbytes(self) -> int:
-        return int(np.broadcast_to(self.rows * self.columns, np.shape(self.address)).sum()) * self.itemsize
+        return int((self.rows * self.columns + np.zeros_like(self.address)).sum()) * self.itemsize
 
     def __getitem__(self, tiles: Selection) -> Blocks:
         if tiles is ALL:
             return self
-        fields = [x[tiles] if type(x) is np.ndarray else x for x in (self.address, self.rows, self.columns, self.step)]
-        chosen = self._with(*fields)
+        axes, sizes = self.address.ndim, (self.rows, self.columns, self.step)
+        # Sizes with fewer axes are the same for every tile.
+        chosen = self._with(self.address[tiles], *[x[tiles] if getattr(x, "ndim", 0) == axes else x for x in sizes])
         if type(self.owner) is _Owners:
             chosen.owner = _Owners(self.owner.of_tiles[tiles])
         return chosen
@@ -108,7 +115,13 @@ class Blocks:
         owners = np.empty(len(self.address), object)
         owners[...] = _by_tile(self.owner)
         owners[tiles] = _by_tile(other.owner)
-        return Blocks(self.backend, self.itemsize, *fields, _Owners(owners), self.transposed)  # type: ignore[call-arg]
+        merged = self._with(*fields)
+        merged.owner = _Owners(owners)
+        return merged
+
+    def none_for(self, tiles: int) -> Blocks:
+        """Empty blocks, in a batch like this one."""
+        return Blocks(self.backend, self.itemsize, np.zeros((tiles, *self.address.shape[1:]), np.int64), 0, 0, 0, None)
 
     def top(self, count: Sizes) -> Blocks:
         return self._with(self.address, count, self.columns, self.step)
@@ -124,7 +137,7 @@ class Blocks:
 
     def cut(self, starts: np.ndarray, counts: np.ndarray) -> Blocks:
         """Several ranges of each block's rows, along a second axis of the batch."""
-        return self[:, None].row_range(starts, counts)
+        return (self[:, None] if np.ndim(self.address) else self).row_range(starts, counts)
 
     def upside_down(self) -> Blocks:
         return self._with(self.row_range(self.rows - 1, 0).address, self.rows, self.columns, -self.step)
@@ -132,16 +145,16 @@ class Blocks:
     def each_row(self) -> Blocks:
         """Every row as a block of its own. The blocks have one width and one step."""
         counts = self.rows
-        stride, ends = int(np.ravel(self.step)[0] if len(counts) else 0) * self.itemsize, np.add.accumulate(counts)
+        stride, ends = _common(self.step) * self.itemsize, np.add.accumulate(counts)
         address = (self.address - (ends - counts) * stride).repeat(counts)
         address += np.arange(len(address)) * stride
-        width = int(np.ravel(self.columns)[0]) if len(counts) else 0
+        width = _common(self.columns)
         return Blocks(self.backend, self.itemsize, address, 1, width, width, [self.owner])
 
     def stacked(self, itemsize: int | None = None) -> Array:
         """A copy of blocks of one width, as one stack."""
-        rows = np.broadcast_to(self.rows, self.address.shape)
-        ends, width = np.add.accumulate(rows), int(np.max(self.columns, initial=0))
+        rows = self.rows + np.zeros_like(self.address)
+        ends, width = np.add.accumulate(rows), _common(self.columns)
         stack = self.backend.empty((int(ends[-1]) if len(ends) else 0, width), DTYPES[itemsize or self.itemsize])
         copy(Blocks.of(stack, self.backend).row_range(ends - rows, rows), self)
         return stack
@@ -160,6 +173,10 @@ class Blocks:
 
 class _Owners(NamedTuple):
     of_tiles: np.ndarray
+
+
+def _common(sizes: Sizes) -> int:
+    return int(sizes.max(initial=0)) if type(sizes) is np.ndarray else sizes
 
 
 def _by_tile(owner: Any) -> np.ndarray:
@@ -184,7 +201,7 @@ def _table(like: Sizes, *fields: Sizes) -> np.ndarray:
 
 
 def multiply(out: Blocks, left: Blocks, right: Blocks, scale: float = 1.0, *, add: bool = False) -> Blocks:
-    """out = scale · left right, or out += that, in out's precision. Left gives the rows and depth, right the columns."""
+    """out = scale · left right, or out += that, in out's precision. The operands give the sizes."""
     if out.transposed:
         return multiply(out.T, right.T, left.T, scale, add=add).T
     sizes = left.rows, right.columns, left.columns

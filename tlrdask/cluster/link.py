@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import pickle
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import astuple, dataclass
 from typing import Any
 
 import distributed
+import numpy as np
 
 from tlrdask.cluster import upkeep
 from tlrdask.cluster.internals import at_the_cost_of
 from tlrdask.cluster.plugin import NAME, TOPIC, TlrPlugin
-from tlrdask.linalg.batching import Candidate, Policy
+from tlrdask.linalg.batching import Candidates, Policy
 
 Event = dict[str, Any]
 
@@ -81,11 +82,11 @@ class Batches:
     policy: Policy
     free_device_bytes: Callable[[], int | None]
 
-    def choose(self, round_number: int, unconverged: Sequence[Candidate], waiting: Sequence[Candidate]) -> list[int]:
+    def choose(self, round_number: int, candidates: Candidates) -> np.ndarray:
         worker = _worker()
-        if worker is None or len(unconverged) + len(waiting) == 1:
-            return self.policy.choose(round_number, unconverged, waiting)
-        rows = _call(
+        if worker is None or len(candidates.tiles) == 1:
+            return self.policy.choose(round_number, candidates)
+        tiles = _call(
             worker,
             "tlrdask_rebatch",
             job=self.job,
@@ -93,7 +94,6 @@ class Batches:
             worker=worker.address,
             policy=astuple(self.policy),
             free_device_bytes=self.free_device_bytes(),
-            unconverged=[tuple(tile) for tile in unconverged],
-            waiting=[tuple(tile) for tile in waiting],
+            candidates=[field.tolist() for field in candidates],
         )
-        return self.policy.choose(round_number, unconverged, waiting) if rows is None else list(rows)
+        return self.policy.choose(round_number, candidates) if tiles is None else np.array(tiles, np.int64)

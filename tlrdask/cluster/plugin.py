@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from dask.typing import Key
 from distributed import SchedulerPlugin, Status
 
@@ -17,7 +18,7 @@ from tlrdask.cluster.job import Job
 from tlrdask.cluster.keys import PREFIXES, Place, parse_key
 from tlrdask.cluster.monitor import Monitor
 from tlrdask.cluster.passes import PASSES, is_ours_to_place, pin_if_ready
-from tlrdask.linalg.batching import Candidate, Policy
+from tlrdask.linalg.batching import Candidates, Policy
 
 if TYPE_CHECKING:
     from distributed import Scheduler
@@ -138,17 +139,15 @@ class TlrPlugin(SchedulerPlugin):
         worker: str,
         policy: Sequence[Any],
         free_device_bytes: int | None,
-        unconverged: Sequence[Sequence[Any]],
-        waiting: Sequence[Sequence[Any]],
+        candidates: Sequence[Sequence[Any]],
     ) -> list[int]:
-        """The rows of a batch. ``slot`` is its column, its first row and its round."""
+        """The tiles of a batch. ``slot`` is its column, its first row and its round."""
         state = self.jobs.get(job, Job())
         # A recomputed task may have other stragglers, and then it asks another question.
-        question = (*slot, tuple(tile[0] for tile in unconverged), tuple(tile[0] for tile in waiting))
+        question = (*slot, tuple(candidates[0]), tuple(candidates[1]))
         if question not in state.answers:
             sized = self._policy(state, Policy(*policy), worker, free_device_bytes)
-            tiles = [[Candidate(*tile) for tile in group] for group in (unconverged, waiting)]
-            state.answers[question] = sized.choose(slot[-1], *tiles)
+            state.answers[question] = sized.choose(slot[-1], Candidates(*map(np.array, candidates))).tolist()
         return list(state.answers[question])
 
     def _policy(self, job: Job, asked: Policy, address: str, free_device_bytes: int | None) -> Policy:

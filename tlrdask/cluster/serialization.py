@@ -28,8 +28,7 @@ def _sizeof_payload(payload: Payload) -> int:
 @sizeof.register(Shard)
 def _sizeof_shard(shard: Shard) -> int:
     # Room for later tiles is memory on a device. On the host it is pages that nobody has touched.
-    parts = (part for row in shard.rows.values() for part in row.low_rank.parts)
-    return _sizeof_payload(shard) + sum(part.spare_nbytes for part in parts if on_device(part.u))
+    return _sizeof_payload(shard) + (0 if shard.tiles.backend.device == "cpu" else shard.tiles.spare_nbytes)
 
 
 def _holds_device_arrays(payload: Payload) -> bool:

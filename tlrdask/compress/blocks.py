@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tlrdask.backends import Array
+from tlrdask.compress import lists
 from tlrdask.compress.column import CompressSpec, Tile, assemble, compress_tiles, diagonal_norm
 from tlrdask.compress.sources import ArraySource, check_symmetric, checked_block
 from tlrdask.compress.tolerance import Sample, loosest_tol, sample_source
@@ -108,16 +109,16 @@ def rounding_of(dtype: np.dtype) -> float:
 
 def gather_column(spec: CompressSpec, index: int, blocks: Sequence[Block]) -> MatrixPanel:
     """``blocks`` are those that the column crosses, from the diagonal down."""
-    backend, first = spec.backend, blocks[0]
+    first = blocks[0]
     packed, norm = (value * (first.spec.unit / spec.unit) for value in first.diagonals[index])
     accuracy, tiles = spec.accuracy(norm), []
     for block in blocks:
         scale = block.spec.unit / spec.unit
         found = [(u, v * scale) for (_, k), (u, v) in block.tiles.items() if k == index]
         if found and block.spec.tolerance < spec.tolerance / 2:
-            bases, _ = backend.extend([u[:0] for u, _ in found], [u for u, _ in found], np.full(len(found), 1e-7))
+            bases, _ = lists.extend([u[:0] for u, _ in found], [u for u, _ in found], np.full(len(found), 1e-7))
             projections = [(basis @ u.T) @ v for basis, (u, v) in zip(bases, found, strict=True)]
-            found = backend.truncate(bases, projections, accuracy.cutoffs)
+            found = lists.truncate(bases, projections, accuracy.cutoffs)
         tiles += found
     work = sum((block.work for block in blocks if block.corner[1] == index), Work())
     return assemble(spec, index, packed, norm, tiles, work)

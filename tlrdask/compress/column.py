@@ -8,12 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tlrdask.backends import Array, Backend, Device, get_backend
+from tlrdask.backends.blocks import Blocks
+from tlrdask.compress.lists import listed
 from tlrdask.compress.sources import Source, check_symmetric
 from tlrdask.compress.tolerance import RELATIVE_TOL, Demand, Sample, demand_of, sample_source, tol_and_unit
 from tlrdask.linalg.accuracy import EPSILON, Accuracy, choose_unit
 from tlrdask.linalg.ara import compress_dense
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.low_rank import LowRankTiles, Unsplit
+from tlrdask.tiles.low_rank import LowRankTiles, Terms
 from tlrdask.tiles.panel import MatrixPanel, padded
 from tlrdask.tiles.work import Work
 
@@ -72,7 +74,7 @@ class CompressSpec:
 
 def compress_column(source: Source, spec: CompressSpec, index: int) -> MatrixPanel:
     backend, layout, work = spec.backend, spec.layout, Work()
-    with work.phase("compress") as phase:
+    with work.phase("compress"):
         diagonal = source.diagonal_tile(backend, index)
         if not source.is_trusted:
             _check_column(source, spec, index, diagonal)
@@ -86,7 +88,6 @@ def compress_column(source: Source, spec: CompressSpec, index: int) -> MatrixPan
             tiles = [_whole_tile(source, spec, index, i) for i in batch]
             found.update(zip(batch, compress_tiles(spec, tiles, norm, (index, batch[0])), strict=True))
             work.count("entries", sum(layout.size(i) for i in batch) * layout.tile_size)
-            phase.flops += sum(4 * len(found[i][0]) * layout.tile_size**2 for i in batch)
         return assemble(spec, index, backend.pack(diagonal), norm, [found[i] for i in sorted(found)], work)
 
 
@@ -105,7 +106,8 @@ def compress_tiles(spec: CompressSpec, tiles: Sequence[Array], norm: float, seed
     """Whole tiles, in storage units. ``norm`` is that of their column's diagonal tile."""
     backend = spec.backend
     squares = backend.xp.stack([tile.ravel() @ tile.ravel() for tile in tiles])
-    return compress_dense(backend, tiles, spec.accuracy(max(norm, float(squares.max()) ** 0.5)), seed)
+    accuracy = spec.accuracy(max(norm, float(squares.max()) ** 0.5))
+    return list(zip(*map(listed, compress_dense(Blocks.of(backend.xp.stack(tiles)), accuracy, seed)), strict=True))
 
 
 def assemble(
@@ -115,9 +117,11 @@ def assemble(
     low_rank = LowRankTiles.empty(backend, spec.layout.tile_size)
     if tiles:
         u, v = zip(*tiles, strict=True)
-        terms = Unsplit(u, v, np.array([len(side) for side in u], np.int64))
-        norm = max(norm, float(terms.weights.max(initial=0.0)))
-        low_rank = terms.split(spec.accuracy(norm).single_limit())
+        terms = Terms(backend.xp.concatenate(u), backend.xp.concatenate(v), np.array([len(side) for side in u]))
+        weights = terms.weights
+        norm = max(norm, float(weights.max(initial=0.0)))
+        limit = spec.accuracy(norm).single_limit()
+        low_rank = LowRankTiles.split(terms.run.tiles(slice(None)), weights, limit, spec.layout.tile_size)
     return MatrixPanel(index, packed, low_rank, spec.unit, spec.tolerance, norm, work)
 
 

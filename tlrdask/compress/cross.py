@@ -11,9 +11,10 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 
 import numpy as np
+import scipy.linalg
 
 from tlrdask.backends.cpu import BACKEND
-from tlrdask.backends.cpu.dense import skeleton
+from tlrdask.compress import lists
 from tlrdask.compress.sources import SHORT_RANGE, Source
 from tlrdask.linalg.accuracy import SPARE_SAMPLES, Accuracy
 
@@ -74,6 +75,11 @@ def compress_sampled(
     return found, column.evaluated
 
 
+def _skeleton(basis: np.ndarray) -> np.ndarray:
+    """As many coordinates as the basis has vectors, from which those interpolate well."""
+    return scipy.linalg.qr(basis.astype(np.float32), mode="r", pivoting=True)[1][: len(basis)].astype(np.int64)
+
+
 def _farthest_first(points: np.ndarray) -> Iterator[int]:
     """Each point as far as can be from those before it, so that strays and corners come first."""
     by_axis = np.ascontiguousarray((points - points.mean(axis=0)).T)
@@ -122,7 +128,7 @@ class _Column:
             # A row holds one m-th of the squared error.
             cutoffs = self._accuracy.cutoffs[[len(basis) for basis in known]] * (_STRICTER / math.sqrt(self._m))
             samples = self._rows(self._spread[used : used + count], unconverged)
-            grown, spares = BACKEND.extend(known, list(samples), cutoffs)
+            grown, spares = lists.extend(known, list(samples), cutoffs)
             bases.update(zip(unconverged, grown, strict=True))
             unconverged = [i for i, spare in zip(unconverged, spares, strict=True) if spare < SPARE_SAMPLES]
             used += count
@@ -161,7 +167,7 @@ class _Column:
         tiles, m = list(bases), self._m
         unused = np.delete(np.arange(m), self._spread[:used])
         fresh_rows = self._rng.choice(unused, _RANDOM_PROBES, replace=False)
-        skeletons = [skeleton(basis) for basis in bases.values()]
+        skeletons = [_skeleton(basis) for basis in bases.values()]
         probes = self._probes(bases, skeletons)
         points = [np.concatenate(pair) for pair in zip(skeletons, probes, strict=True)]
         columns = self._block(np.concatenate([i * m + at for i, at in zip(tiles, points, strict=True)]), self._own)
@@ -180,6 +186,6 @@ class _Column:
             rows = rows - coefficients[:, fresh_rows].T @ basis
             error = max(np.einsum("ij,ij->i", missed, missed) @ weights, np.vdot(rows, rows) * m / _RANDOM_PROBES)
             if error <= self._accuracy.residuals[rank] ** 2:
-                ((v, u),) = BACKEND.truncate([basis], [coefficients], self._accuracy.cutoffs)
+                ((v, u),) = lists.truncate([basis], [coefficients], self._accuracy.cutoffs)
                 found[i] = u, v
         return found

@@ -145,8 +145,8 @@ class _Builder:
             return self.layer.place(
                 "lead" if is_lookahead else "step", (k, s), self.run.finish, None, inputs, diagonal, *after
             )
-        sweep = None
+        state = None
         # Without lookahead the diagonal tile is not ready yet, so even a short chain leaves its TRSM apart.
         for slot, stage in enumerate(_STAGES[-1:] if is_fused else _STAGES):
-            sweep = self.layer.place(stage, (k, s, int(not is_lookahead), slot), self.run.stage, stage, sweep, inputs)
-        return self.layer.place("trsm", (k, s, int(not is_lookahead)), self.run.finish, sweep, inputs, diagonal)
+            state = self.layer.place(stage, (k, s, int(not is_lookahead), slot), self.run.stage, stage, state, inputs)
+        return self.layer.place("trsm", (k, s, int(not is_lookahead)), self.run.finish, state, inputs, diagonal)

@@ -1,4 +1,4 @@
-"""What the tasks of a factorization run: the stages of `tlrdask.tiles`, joined to the plugin."""
+"""What the tasks of a factorization run: the stages of `tlrdask.linalg`, joined to the plugin."""
 
 from __future__ import annotations
 
@@ -7,13 +7,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from tlrdask.cluster import link
 from tlrdask.graph.layer import meter
-from tlrdask.linalg import pivoting
+from tlrdask.linalg import pivoting, step
+from tlrdask.linalg.ara import Ara, AraState
 from tlrdask.linalg.batching import Policy
 from tlrdask.linalg.diagonal import factor_diagonal
 from tlrdask.linalg.spec import FactorSpec
-from tlrdask.linalg.step import Step, Sweep
+from tlrdask.tiles.low_rank import LowRankTiles
 from tlrdask.tiles.panel import Diagonal, FactorPanel, MatrixPanel
 from tlrdask.tiles.shard import CurrentRow, Shard
 from tlrdask.tiles.work import Work
@@ -41,7 +44,8 @@ class Run:
         link.announce(self.job, "started", label=label, method=spec.method, pivot=spec.pivot, **facts)
 
     def shard(self, rows: range, started: None, panels: list[MatrixPanel]) -> Shard:
-        shard = Shard.start(self.spec.backend, self.spec.layout.tile_size, rows)
+        empty = LowRankTiles.empty(self.spec.backend, self.spec.layout.tile_size)
+        shard = Shard.of(dict.fromkeys(rows, empty), (), np.zeros(0, np.int64))
         return pivoting.with_panels(self.spec, shard, panels) if panels else shard
 
     def norms(self, shard: Shard) -> dict[int, float]:
@@ -70,43 +74,39 @@ class Run:
     def row(self, current: CurrentRow, diagonal: Diagonal) -> FactorPanel:
         return current.finish(diagonal)
 
-    def _step(
-        self, lookahead: int | None, is_lookahead: bool, current: CurrentRow, panel: MatrixPanel | None, shard: Shard
-    ) -> Step:
-        """``lookahead`` is the row that goes ahead of its shard, and ``is_lookahead`` says which of the two this is."""
-        rows = [i for i in shard.rows if i != current.index and (i == lookahead) == is_lookahead]
-        policy = Policy(self.spec.workspace, self.spec.rebatch)
-        chooser = link.Batches(self.job, len(current.order), min(rows, default=0), policy, self.spec.backend.free_bytes)
-        return Step(self.spec, chooser, current, _matrix_panel(current, panel), shard, rows)
+    def _ara(self, current: CurrentRow, panel: MatrixPanel | None, shard: Shard) -> Ara:
+        policy, first_row = Policy(self.spec.workspace, self.spec.rebatch), int(shard.rows[0])
+        chooser = link.Batches(self.job, len(current.order), first_row, policy, self.spec.backend.free_bytes)
+        return step.column_ara(self.spec, chooser, current, _matrix_panel(current, panel), shard)
 
-    def stage(self, name: str, sweep: Sweep | None, inputs: Sequence[Any]) -> Sweep:
-        """One stage as a task of its own. ``inputs`` are those of `_step`."""
+    def stage(self, name: str, state: AraState | None, inputs: Sequence[Any]) -> AraState | None:
+        """One stage of ARA as a task of its own. ``inputs`` are those of `_chain`."""
+        current, panel, shard = _chain(*inputs)
+        if not len(shard.rows):
+            return None
         with self._announcing_failure():
-            step = self._step(*inputs)
-            sweep = getattr(step, name)(step.resume(sweep))
-        meter(step.work)
-        return replace(sweep, work=sweep.work + step.work)
+            ara = self._ara(current, panel, shard)
+            after = getattr(ara, name)(_resumed(ara, state, current, shard))
+        meter(ara.work)
+        return replace(after, work=after.work + ara.work)
 
-    def finish(self, sweep: Sweep | None, inputs: Sequence[Any], diagonal: Diagonal, *after: Any) -> Shard | CurrentRow:
-        """The TRSM, and before it every stage that ``sweep`` has not been through."""
-        lookahead, is_lookahead, current, _, before = inputs
-        with self._announcing_failure():
-            step = self._step(*inputs)
-            shard, sweep = step.trsm(step.resume(sweep), diagonal)
-        work = sweep.work + step.work
-        self._announce(
-            "tiles",
-            current,
-            work,
-            metered=step.work,
-            rows=list(sweep.compressed),
-            ranks=[len(u) for u, _ in sweep.compressed.values()],
-            rounds=sweep.rounds,
-            nbytes=sum(row.low_rank.nbytes - before.rows[i].low_rank.nbytes for i, row in shard.rows.items()),
-        )
+    def finish(
+        self, state: AraState | None, inputs: Sequence[Any], diagonal: Diagonal, *after: Any
+    ) -> Shard | CurrentRow:
+        """The TRSM, and before it every stage that ``state`` has not been through."""
+        lookahead, is_lookahead, current, panel, whole = inputs
+        shard, work = _chain(*inputs)[2], Work()
+        if len(shard.rows):
+            with self._announcing_failure():
+                ara, before = self._ara(current, panel, shard), shard.tiles.nbytes
+                state = ara.project(_resumed(ara, state, current, shard))
+                shard = step.column_step(self.spec, ara, state, shard, diagonal)
+            work = state.work + ara.work
+            facts = {"rows": shard.rows.tolist(), "ranks": shard.tiles.last_ranks.tolist(), "rounds": state.rounds}
+            self._announce("tiles", current, work, metered=ara.work, nbytes=shard.tiles.nbytes - before, **facts)
         # A shard's counters leave with the next row that it finishes.
-        left_already = current.index in before.rows or (lookahead in before.rows and not is_lookahead)
-        shard = replace(shard, work=work if left_already else before.work + work)
+        left_already = current.index in whole.rows or (lookahead in whole.rows and not is_lookahead)
+        shard = step.after_column(shard, current, diagonal, work if left_already else whole.work + work)
         return shard.release(lookahead) if is_lookahead else shard
 
     def _announce(self, kind: str, current: CurrentRow, work: Work, metered: Work | None = None, **facts: Any) -> None:
@@ -117,6 +117,20 @@ class Run:
 
 def _matrix_panel(current: CurrentRow, panel: MatrixPanel | None) -> MatrixPanel:
     """With pivoting, the graph cannot know which column of the matrix comes next, so the row brings it."""
-    found = panel or current.row.panel
+    found = panel or current.panel
     assert found is not None
     return found
+
+
+def _chain(
+    lookahead: int | None, is_lookahead: bool, current: CurrentRow, panel: MatrixPanel | None, shard: Shard
+) -> tuple[CurrentRow, MatrixPanel | None, Shard]:
+    """What a chain of tasks works on: the ``lookahead`` row, which goes ahead of its shard, or all the others."""
+    goes_ahead = shard.rows == (-1 if lookahead is None else lookahead)
+    return current, panel, shard.select((shard.rows != current.index) & (goes_ahead == is_lookahead))
+
+
+def _resumed(ara: Ara, state: AraState | None, current: CurrentRow, shard: Shard) -> AraState:
+    """The state if it was made from these very inputs, or else a new one: couplings do not fit a recomputed row."""
+    origin = (current.version, shard.version)
+    return state if state is not None and state.origin == origin else ara.start(origin)

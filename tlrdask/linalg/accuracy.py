@@ -14,13 +14,15 @@ SPARE_SAMPLES = 6
 
 _SINGLE_ROUNDING = 2.0**-24
 _SINGLE_SHARE = 0.12
+# Below this tolerance, in storage units, what float32 copies round to zero would count.
+_FINEST_SINGLE = 2.0**-48
 _HALF_RANK = 10.0
 _SLACK_RANK = 24.0
 _MOST_SLACK = 2.0
 
 
 def choose_unit(tol: float, largest: float) -> float:
-    """The scale by which a matrix is stored, so that its tail lies in the middle of float32's range.
+    """The scale by which a matrix is stored, so that its single terms lie in the middle of float32's range.
 
     A power of 4: dividing a matrix by it, or its factor by the root, is exact.
     """
@@ -68,6 +70,6 @@ class Accuracy:
 
     def single_limit(self, partner_norm: float = 1.0) -> float:
         """The weight below which a term may be float32, when it is multiplied by tiles of that norm."""
-        if not self.mixed or not partner_norm:
+        if not self.mixed or not partner_norm or self.tol < _FINEST_SINGLE:
             return 0.0
         return _SINGLE_SHARE * self.share * self.tol / (_SINGLE_ROUNDING * partner_norm)

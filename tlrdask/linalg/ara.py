@@ -1,35 +1,177 @@
-"""Adaptive randomized approximation of tiles that are at hand as dense arrays."""
+"""Adaptive randomized approximation (ARA) of a batch of tiles: the paper's Algorithm 1, batched as in its Algorithm 5.
+
+    ┌──────────────────────────────────────────────┐
+    └─> sample ─> reduce ─> orthogonalize ─> rebatch ─> project
+
+Each stage takes an `AraState` and returns a new one, so stages can be tasks of their own or run together in one.
+A tile's samples depend on its own history alone, so batching changes only rounding.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tlrdask.backends import Array, Backend
-from tlrdask.linalg.accuracy import Accuracy
+from tlrdask.backends.blocks import ALL, Blocks, Selection
+from tlrdask.linalg.accuracy import SPARE_SAMPLES, Accuracy
+from tlrdask.linalg.batching import Candidates, Chooser, Policy
+from tlrdask.linalg.expressions import Couplings, DenseTiles, Expression, total
+from tlrdask.linalg.orthogonal import extend, truncate
+from tlrdask.tiles.low_rank import Pairs
+from tlrdask.tiles.payload import Payload
+from tlrdask.tiles.work import Work
 
-# More than in the factorization, where a sample is dearer: each makes it five times less likely to miss a term.
-_SPARE_SAMPLES = 10
+WAITING, UNCONVERGED, CONVERGED, COMPRESSED = range(4)
+_NO_TILES = np.zeros(0, np.int64)
 
 
-def compress_dense(
-    backend: Backend, tiles: Sequence[Array], accuracy: Accuracy, seed: Sequence[int], guess: int = 16
-) -> list[tuple[Array, Array]]:
+@dataclass(frozen=True, eq=False)
+class AraState(Payload):
+    """Where each tile of an expression stands."""
+
+    origin: tuple[int, ...]
+    """Tells the inputs that it was made from."""
+    stages: np.ndarray
+    drawn: np.ndarray
+    """How many rows of Ω each tile has used."""
+    ranks: np.ndarray
+    batch: np.ndarray = field(default_factory=lambda: _NO_TILES)
+    couplings: Couplings = ()
+    samples: tuple[Blocks, ...] = ()
+    """Of the batch: a part for each precision, until `Ara.reduce` leaves their sum."""
+    bases: Blocks | None = None
+    tiles: Pairs | None = None
+    """The result."""
+    rounds: tuple[tuple[int, int, int], ...] = ()
+    """For each round: the size of its batch, how many of those were stragglers, how many stayed unconverged."""
+    work: Work = field(default_factory=Work)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(held.nbytes for held in (*self.couplings, *self.samples, self.bases, *(self.tiles or ())) if held)
+
+    def selection(self, tiles: np.ndarray) -> Selection:
+        return ALL if len(tiles) == len(self.stages) else tiles
+
+    def with_blocks(self, known: Blocks | None, tiles: Selection, new: Blocks) -> Blocks:
+        return new if tiles is ALL else (known or new.none_for(len(self.stages))).replaced(tiles, new)
+
+
+@dataclass(frozen=True)
+class Ara:
+    """The stages, for one expression. What they do is counted in ``work``."""
+
+    expression: Expression
+    accuracy: Accuracy
+    chooser: Chooser
+    workspace: int
+    block_size: int = 16
+    spare_samples: int = SPARE_SAMPLES
+    """A basis is complete once this many of a round's samples add nothing to it."""
+    work: Work = field(default_factory=Work)
+
+    def start(self, origin: tuple[int, ...] = ()) -> AraState:
+        stages, drawn, ranks = np.zeros((3, len(self.expression.guesses)), np.int64)
+        return self.rebatch(AraState(origin, stages, drawn, ranks))
+
+    def _draws(self, state: AraState, tiles: Selection) -> np.ndarray:
+        """How many samples each tile's next round takes."""
+        first = (self.expression.guesses[tiles] + (self.spare_samples + 5)) // 4 * 4
+        if not state.rounds:
+            return first
+        return np.where(state.drawn[tiles], np.maximum(self.block_size, state.ranks[tiles] // 16 * 4), first)
+
+    def sample(self, state: AraState) -> AraState:
+        """The parts of Ω Sᵀ, for every tile of the batch."""
+        if not len(state.batch) or state.samples:
+            return state
+        batch, couplings = state.selection(state.batch), state.couplings
+        with self.work.phase("cores"):
+            if len(fresh := state.batch[state.drawn[batch] == 0]):
+                tiles = state.selection(fresh)
+                made = self.expression.couple(tiles)
+                known: Sequence[Blocks | None] = couplings or [None] * len(made)
+                couplings = tuple(state.with_blocks(old, tiles, new) for old, new in zip(known, made, strict=True))
+        with self.work.phase("sample"):
+            own = tuple(piece[batch] for piece in couplings)
+            samples = self.expression.sample(batch, own, state.drawn[batch], self._draws(state, batch))
+        return replace(state, couplings=couplings, samples=tuple(samples))
+
+    def reduce(self, state: AraState) -> AraState:
+        """Ω Sᵀ, in float64."""
+        with self.work.phase("reduce"):
+            return replace(state, samples=(total(state.samples),)) if state.samples else state
+
+    def orthogonalize(self, state: AraState) -> AraState:
+        """batchOrthog extends each basis Q by its samples. getConvergedTiles finds those with enough to spare."""
+        if not state.samples:
+            return state
+        (samples,), batch = state.samples, state.selection(state.batch)
+        stages, drawn, ranks = state.stages.copy(), state.drawn.copy(), state.ranks.copy()
+        with self.work.phase("orthogonalize"):
+            known = state.bases[batch] if state.bases else samples.top(ranks[batch])
+            cutoffs = self.accuracy.residuals[np.maximum(self.expression.guesses[batch], known.rows)]
+            bases, spares = extend(known, samples, cutoffs)
+        unconverged = (spares < self.spare_samples) & (bases.rows < self.accuracy.tile_size)
+        stragglers = drawn[batch] > 0
+        stages[batch], ranks[batch] = CONVERGED - unconverged, bases.rows
+        drawn[batch] += samples.rows
+        self.work.count("batches")
+        self.work.count("rounds", len(spares))
+        self.work.count("rebatched_tiles", int(np.count_nonzero(unconverged & ~stragglers)))
+        facts = len(spares), int(np.count_nonzero(stragglers)), int(np.count_nonzero(unconverged))
+        bases, rounds = state.with_blocks(state.bases, batch, bases), (*state.rounds, facts)
+        return replace(
+            state, stages=stages, drawn=drawn, ranks=ranks, batch=_NO_TILES, samples=(), bases=bases, rounds=rounds
+        )
+
+    def rebatch(self, state: AraState) -> AraState:
+        """updateSubset: ask for the next batch."""
+        if len(state.batch) or state.stages.min() >= CONVERGED:
+            return state
+        if state.rounds and sum(held.nbytes for held in (*state.couplings, state.bases) if held) > self.workspace:
+            state = self._compress(state)
+        tiles = np.flatnonzero(state.stages < CONVERGED)
+        started, chosen = state.stages[tiles] == UNCONVERGED, state.selection(tiles)
+        ranks = np.where(started, state.ranks[chosen], self.expression.guesses[chosen])
+        candidates = Candidates(tiles, started, ranks, *self.expression.costs(chosen, self._draws(state, chosen)))
+        return replace(state, batch=self.chooser.choose(len(state.rounds), candidates))
+
+    def project(self, state: AraState) -> AraState:
+        """Run the rounds that are left, however many, and then compress every tile."""
+        while len((state := self.rebatch(state)).batch):
+            state = self.orthogonalize(self.reduce(self.sample(state)))
+        return self._compress(state)
+
+    def _compress(self, state: AraState) -> AraState:
+        """S ≈ Qᵀ (Q S), recompressed to the tolerance, for each converged tile."""
+        converged = np.flatnonzero(state.stages == CONVERGED)
+        if not len(converged) or state.bases is None:
+            return state
+        tiles, stages = state.selection(converged), state.stages.copy()
+        bases, stages[tiles] = state.bases[tiles], COMPRESSED
+        with self.work.phase("project"):
+            projections = total(self.expression.project(tiles, tuple(x[tiles] for x in state.couplings), bases))
+        with self.work.phase("recompress"):
+            new = truncate(bases, projections, self.accuracy.cutoffs)
+        known = state.tiles or (None, None)
+        done = Pairs(*(state.with_blocks(old, tiles, side) for old, side in zip(known, new, strict=True)))
+        if stages.min() == COMPRESSED:
+            return replace(state, stages=stages, tiles=done, couplings=(), bases=None)
+        *couplings, bases = (x.replaced(tiles, x.none_for(len(converged))) for x in (*state.couplings, state.bases))
+        return replace(state, stages=stages, tiles=done, couplings=tuple(couplings), bases=bases)
+
+    def run(self) -> Pairs:
+        """Every stage, for an expression of at least one tile."""
+        tiles = self.project(self.start()).tiles
+        assert tiles is not None
+        return tiles
+
+
+def compress_dense(tiles: Blocks, accuracy: Accuracy, seed: Sequence[int], guess: int = 16) -> Pairs:
     """Each square tile as uᵀ v, with u on its rows."""
-    m, rng = len(tiles[0]), np.random.default_rng(seed)
-    bases = [backend.xp.empty((0, m))] * len(tiles)
-    unconverged, count = list(range(len(tiles))), guess + _SPARE_SAMPLES + 2
-    while unconverged:
-        omega = backend.asarray(rng.standard_normal((count, m)))
-        samples = [backend.xp.ascontiguousarray(backend.inner(tiles[t], omega).T) for t in unconverged]
-        known = [bases[t] for t in unconverged]
-        cutoffs = accuracy.residuals[[len(basis) for basis in known]]
-        grown, spares = backend.extend(known, samples, cutoffs)
-        for t, basis in zip(unconverged, grown, strict=True):
-            bases[t] = basis
-        unconverged = [
-            t for t, spare in zip(unconverged, spares, strict=True) if spare < _SPARE_SAMPLES and len(bases[t]) < m
-        ]
-        count = max(24, max((len(bases[t]) for t in unconverged), default=0) // 3)
-    return backend.truncate(bases, [basis @ tile for basis, tile in zip(bases, tiles, strict=True)], accuracy.cutoffs)
+    expression, unlimited = DenseTiles(tiles, np.full(len(tiles.address), min(guess, tiles.columns)), seed), 2**62
+    # More than in the factorization, where a sample is dearer: each makes it five times less likely to miss a term.
+    return Ara(expression, accuracy, Policy(unlimited), unlimited, block_size=28, spare_samples=10).run()

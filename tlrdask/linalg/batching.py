@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+import numpy as np
 
-class Candidate(NamedTuple):
-    row: int
-    rank: int
+
+class Candidates(NamedTuple):
+    """The tiles that have not converged."""
+
+    tiles: np.ndarray
+    started: np.ndarray
+    ranks: np.ndarray
     """Found so far, or expected."""
-    nbytes: int
-    flops: float
-    """Of its next round."""
+    nbytes: np.ndarray
+    flops: np.ndarray
+    """Of the next round."""
 
 
 class Chooser(Protocol):
-    def choose(self, round_number: int, unconverged: Sequence[Candidate], waiting: Sequence[Candidate]) -> list[int]:
-        """The rows of the next batch."""
+    def choose(self, round_number: int, candidates: Candidates) -> np.ndarray:
+        """The tiles of the next batch, in the candidates' order."""
 
 
 @dataclass(frozen=True)
@@ -30,13 +34,12 @@ class Policy:
     """False gives fixed batches: no tile starts until the whole batch before it has converged."""
     flops: float = float("inf")
 
-    def choose(self, round_number: int, unconverged: Sequence[Candidate], waiting: Sequence[Candidate]) -> list[int]:
+    def choose(self, round_number: int, candidates: Candidates) -> np.ndarray:
+        tiles, started, ranks, nbytes, flops = candidates
+        stragglers = np.count_nonzero(started)
+        if stragglers and not self.top_up:
+            return tiles[started]
+        order = np.lexsort((-ranks, ~started))  # The paper's sortRanks.
+        fits = (np.add.accumulate(nbytes[order]) <= self.workspace) & (np.add.accumulate(flops[order]) <= self.flops)
         # Stragglers hold their workspace already, so they always go on.
-        batch = list(unconverged)
-        if self.top_up or not batch:
-            nbytes, flops = sum(tile.nbytes for tile in batch), sum(tile.flops for tile in batch)
-            for tile in sorted(waiting, key=lambda tile: (-tile.rank, tile.row)):
-                if not batch or (nbytes + tile.nbytes <= self.workspace and flops + tile.flops <= self.flops):
-                    batch.append(tile)
-                    nbytes, flops = nbytes + tile.nbytes, flops + tile.flops
-        return [tile.row for tile in batch]
+        return tiles[np.sort(order[: max(1, stragglers, np.count_nonzero(fits))])]

@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from tlrdask.backends import Array, Backend
+from tlrdask.backends.blocks import ALL, DOUBLE, SINGLE, Blocks, copy, multiply, product
 from tlrdask.errors import NotPositiveDefiniteError
 from tlrdask.linalg.accuracy import EPSILON, Accuracy
 from tlrdask.linalg.ara import compress_dense
-from tlrdask.linalg.schur import Update
+from tlrdask.linalg.expressions import LowRankSums
 from tlrdask.linalg.spec import FactorSpec
-from tlrdask.tiles.low_rank import Unsplit
 from tlrdask.tiles.panel import Diagonal, MatrixPanel, Mixing, mirrored
+from tlrdask.tiles.rows import TileRows
 from tlrdask.tiles.shard import CurrentRow
-from tlrdask.tiles.work import Phase, Work
+from tlrdask.tiles.work import Work
 
 # Growth is large when it is above this and its rounding errors exceed the tolerance.
 LARGE_GROWTH = 100.0
 _REPAIRABLE = 2.0
+# A lower triangle is computed in strips of this many rows.
+_STRIP = 128
 _REMEDY_FOR_LDL = (
     "There is no pivoting between tiles: try another tile_size or another order of the rows, with any zero block last."
 )
@@ -28,61 +32,82 @@ _REMEDY_FOR_LDL = (
 
 def factor_diagonal(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel) -> Diagonal:
     backend, work, size = spec.backend, Work(), spec.layout.size(current.index)
-    accuracy = spec.accuracy(panel)
-    notes = {"shift": spec.shift_for(panel), "rounding": accuracy.rounding * panel.unit}
+    notes = {"shift": spec.shift_for(panel), "rounding": spec.accuracy(panel).rounding * panel.unit}
     with work.phase("diagonal") as phase:
-        tile = backend.unpack(panel.diagonal, size)
-        update = Update(backend, current, current.row.oversized)
-        added = notes["shift"] / panel.unit
-        if spec.compensate and len(current.order):
-            compensation = _subtract_compensated(spec, update, tile, accuracy, phase)
-            notes["compensation"] = float(compensation.max()) * panel.unit
-            added = added + compensation
-        else:
-            update.subtract_from_diagonal(tile, phase)
-        tile.reshape(-1)[:: size + 1] += added
-        phase.flops += size**3 / 3
         norm, mixing = panel.norm + notes["shift"] / panel.unit, None
-        lower = backend.cholesky(tile)
-        if spec.method == "cholesky" and lower is None:
-            lower, notes["repair"] = _repaired(spec, current, panel, mirrored(tile))
+        packed, roots = backend.cholesky(_updated(spec, current, panel, notes)) or (None, None)
+        phase.flops += size**3 / 3
+        # A failure has overwritten the tile, and is too rare to keep a copy for.
+        if spec.method == "cholesky" and packed is None:
+            tile = mirrored(_updated(spec, current, panel, notes))
+            (packed, roots), notes["repair"] = _repaired(spec, current, panel, tile)
             norm += notes["repair"] / panel.unit
-        pivots = None if lower is None else backend.to_host(lower.diagonal()) ** 2
+        pivots = None if roots is None else roots**2
         if spec.method == "ldl":
             notes["growth"] = _growth(spec, current, panel)
             norm = max(norm, notes["growth"] * panel.norm)
             noise = size * EPSILON * norm
             if pivots is None or pivots.min() <= noise:
-                lower, mixing, pivots = _bunch_kaufman(backend, tile, noise)
+                packed, mixing, pivots = _bunch_kaufman(backend, _updated(spec, current, panel, notes), noise)
             _check_pivots(spec, current, pivots)
             notes["smallest_pivot"] = float(pivots.min()) * panel.unit
         assert pivots is not None
         with np.errstate(divide="ignore"):
             log_determinant = float(np.log(pivots).sum())
-        packed = backend.pack(lower)
     return Diagonal(
         size, packed, mixing, panel.unit, spec.tol_for(panel), log_determinant, math.sqrt(norm), notes, work
     )
 
 
-def _subtract_compensated(spec: FactorSpec, update: Update, tile: Array, accuracy: Accuracy, phase: Phase) -> Array:
+def _updated(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel, notes: dict[str, float]) -> Array:
+    """The lower triangle of S, with the shift and the compensation."""
+    size, added = spec.layout.size(current.index), notes["shift"] / panel.unit
+    tile = spec.backend.unpack(panel.diagonal, size)
+    if spec.compensate and len(current.order):
+        compensation = _subtract_compensated(spec, current, tile, spec.accuracy(panel))
+        notes["compensation"] = float(compensation.max()) * panel.unit
+        added = added + compensation
+    else:
+        update_dense(current, tile)
+    if spec.compensate or added:
+        tile.reshape(-1)[:: size + 1] += added
+    return tile
+
+
+def update_dense(current: CurrentRow, tile: Array) -> None:
+    """updateDense: take Σⱼ L_kj Σⱼ L_kjᵀ from the lower triangle of ``tile``. What is above it is left undefined."""
+    row, size, out = current.low_rank, len(tile), Blocks.of(tile)
+    left, right = TileRows.of(out.backend, row.double.u.shape[1], [row], len(current.order)).runs, current.signed.runs
+    update = LowRankSums((), left, right, np.zeros(1), (), current.oversized)
+    starts = np.arange(0, size, _STRIP)
+    heights, widths = np.minimum(_STRIP, size - starts), np.minimum(starts + _STRIP, size)
+    target = out.row_range(starts, heights)
+    for weights, u in update.through_couplings(ALL, update.couple(ALL), [run.u for run in left]):
+        strips, columns = u.T.row_range(starts, heights), weights.column_range(0, widths)
+        if weights.itemsize == DOUBLE:
+            multiply(target, strips, columns, -1.0, add=True)
+        else:
+            copy(target, product(strips, columns, SINGLE), -1.0, add=True)
+
+
+def _subtract_compensated(spec: FactorSpec, current: CurrentRow, tile: Array, accuracy: Accuracy) -> Array:
     """Subtract the update D, and return the row sums of |D − D̄| for the diagonal, where D̄ is D compressed.
 
     The tile then exceeds A_kk − D̄ by a diagonally dominant matrix, which makes up for what compression drops.
     """
-    backend = spec.backend
-    negated = backend.xp.zeros(tile.shape)
-    update.subtract_from_diagonal(negated, phase)
+    xp = spec.backend.xp
+    negated = xp.zeros(tile.shape)
+    update_dense(current, negated)
     tile += negated
-    negated = mirrored(negated)
-    ((u, v),) = compress_dense(backend, [negated], accuracy, (spec.seed, len(tile)), guess=len(tile) // 8)
-    phase.flops += 6 * len(u) * tile.size
-    negated -= u.T @ v
-    return backend.xp.abs(negated).sum(axis=1)
+    negated = xp.ascontiguousarray(mirrored(negated))
+    update = Blocks.of(negated[None])
+    u, v = compress_dense(update, accuracy, (spec.seed, len(tile)), guess=len(tile) // 8)
+    multiply(update, u.T, v, -1.0, add=True)
+    return xp.abs(negated).sum(axis=1)
 
 
-def _repaired(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel, tile: Array) -> tuple[Array, float]:
-    """Modified Cholesky: lift the eigenvalues that compression could have pushed down. Also returns ‖change‖₂."""
+def _repaired(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel, tile: Array) -> tuple[Any, float]:
+    """Modified Cholesky (Algorithm 8): lift the eigenvalues that compression may have lowered. Also gives ‖change‖₂."""
     backend, error = spec.backend, spec.compression_error(panel)
     deficit = math.inf
     if bool(backend.xp.isfinite(tile).all()):
@@ -103,8 +128,7 @@ def _repaired(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel, tile: A
 
 def _growth(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel) -> float:
     """How much larger than the matrix's own tiles the update of this row is."""
-    double = current.row.low_rank.double
-    largest = float(Unsplit([double.u], [double.v], double.counts).weights.max(initial=0.0)) ** 2
+    largest = float(current.low_rank.double.weights.max(initial=0.0)) ** 2
     # A column of zeros has no size of its own to compare with.
     growth = largest / panel.norm if panel.norm else 1.0
     rounding = EPSILON * largest * panel.unit
@@ -134,7 +158,7 @@ def _bunch_kaufman(backend: Backend, tile: Array, noise: float) -> tuple[Array, 
     forward = backend.asarray(np.stack([own * roots, other * roots[partner]]))
     inverse = backend.asarray(np.stack([own / roots, other[partner] / roots]))
     mixing = Mixing(order, partner, forward, inverse, np.sign(values).astype(np.int8))
-    return backend.asarray(lower), mixing, np.abs(values)
+    return backend.pack(backend.asarray(lower)), mixing, np.abs(values)
 
 
 def _sytrf(tile: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Symmetric pivoting between tiles: the row whose updated diagonal tile is largest goes next.
+"""Symmetric pivoting between tiles (the paper's Algorithm 9): the row whose updated diagonal tile is largest goes next.
 
 Each row keeps that tile in float32. It only ranks the rows; the factor's diagonal is computed afresh.
 """
@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from tlrdask.backends import Array, Backend
+from tlrdask.backends.blocks import SINGLE, Blocks, copy, multiply, product
 from tlrdask.linalg.spec import FactorSpec
+from tlrdask.tiles.low_rank import PRECISIONS, Pairs, joined
 from tlrdask.tiles.panel import MatrixPanel, mirrored
-from tlrdask.tiles.shard import Row, Shard
-from tlrdask.tiles.work import Phase
+from tlrdask.tiles.shard import Shard
 
 _POWER_ITERATIONS = 8
 # Norms this close are a tie, so that rounding does not decide the order on a regular grid.
@@ -23,56 +23,55 @@ _TIE = 1e-3
 
 def with_panels(spec: FactorSpec, shard: Shard, panels: Sequence[MatrixPanel]) -> Shard:
     """The shard, its rows given their columns of the matrix and their diagonal tiles, updated by what they hold."""
-    backend, rows = spec.backend, {}
-    for panel in panels:
-        row = shard.rows[panel.index]
-        lower = backend.unpack(panel.diagonal, spec.layout.size(panel.index)) / (panel.norm or 1.0)
-        # The norm leaves out huge diagonal entries, whose squares would overflow float32.
-        remainder = mirrored(backend.xp.minimum(lower, 1e15)).astype(np.float32)
-        for position in range(len(shard.order)):
-            remainder = _without(remainder, *row.low_rank.tile(position), panel)
-        rows[panel.index] = replace(row, panel=panel, remainder=remainder)
-    return replace(shard, rows=rows)
+    backend, m, by_index = spec.backend, spec.layout.tile_size, {panel.index: panel for panel in panels}
+    remainders = backend.xp.zeros((len(shard.rows), m, m), np.float32)
+    for remainder, i in zip(remainders, shard.rows.tolist(), strict=True):
+        size = spec.layout.size(i)
+        remainder[:size, :size] = mirrored(backend.unpack(by_index[i].diagonal, size))
+    shard = replace(shard, panels=by_index, remainders=Blocks.of(remainders).top(np.full(len(shard.rows), m)))
+    for position in range(shard.tiles.tiles):
+        shard = downdated(shard, position)
+    return shard
 
 
-def _without(remainder: Array, u: Array, v: Array, panel: MatrixPanel) -> Array:
-    if not len(u):
-        return remainder
-    u = u[:, : len(remainder)].astype(np.float32)
-    core = (v @ v.T * (-1 / (panel.norm or 1.0))).astype(np.float32)
-    updated = u.T @ (core @ u)
-    updated += remainder
-    return updated
+def downdated(shard: Shard, position: int) -> Shard:
+    """The shard, with the update by one tile of each row taken from that row's diagonal tile."""
+    old = shard.remainders
+    assert old is not None
+    u, v = joined([run.tiles(position) for run in shard.tiles.runs], SINGLE)
+    new = copy(Blocks.empty(old.backend, old.rows, shard.tiles.tile_size, SINGLE), old)
+    return replace(shard, remainders=multiply(new, u.T, product(product(v, v.T, SINGLE), u, SINGLE), -1.0, add=True))
 
 
-def downdated(row: Row, phase: Phase) -> Row:
-    """The row, with its newest tile's update taken from its diagonal."""
-    assert row.panel is not None and row.remainder is not None
-    u, v = row.low_rank.tile(len(row.low_rank.ranks) - 1)
-    phase.flops += 2 * len(u) * row.remainder.size
-    return replace(row, remainder=_without(row.remainder, u, v, row.panel))
+def matrix_tiles(k: int, panel: MatrixPanel, shard: Shard) -> list[Pairs]:
+    """The double and the single terms of each A_ik. The matrix keeps it in the column that has the lower index."""
+    places = [(panel, i - k - 1) if i > k else (shard.panels[i], k - i - 1) for i in shard.rows.tolist()]
+    parts, m, owners = [], shard.tiles.tile_size, (panel, shard.panels)
+    for p, itemsize in enumerate(PRECISIONS):
+        runs = [(holder.low_rank.runs[p], at) for holder, at in places]
+        u, v, starts, counts = np.array([(r.u.address, r.v.address, r.starts[at], r.counts[at]) for r, at in runs]).T
+        sides = np.where(shard.rows > k, [v, u], [u, v])
+        whole = [Blocks(shard.tiles.backend, itemsize, side, counts, m, m, owners) for side in sides]
+        parts.append(Pairs(*(side.row_range(starts, counts) for side in whole)))
+    return parts
 
 
 def norms(spec: FactorSpec, shard: Shard) -> dict[int, float]:
     """The norm of each row's updated diagonal tile, in storage units."""
-    if not shard.rows:
+    tiles, backend, m, count = shard.remainders, spec.backend, spec.layout.tile_size, len(shard.rows)
+    if tiles is None or not count:
         return {}
-    backend = spec.backend
-    start = backend.asarray(np.random.default_rng(spec.seed).random(spec.layout.tile_size, np.float32))
-    found, scales = [], []
-    for row in shard.rows.values():
-        assert row.panel is not None and row.remainder is not None
-        x = row.remainder.ravel() if spec.pivot == "frobenius" else _power_iteration(backend, row.remainder, start)
-        found.append(backend.xp.sqrt(x @ x))
-        scales.append(row.panel.norm)
-    return dict(zip(shard.rows, (backend.to_host(backend.xp.stack(found)) * scales).tolist(), strict=True))
-
-
-def _power_iteration(backend: Backend, tile: Array, start: Array) -> Array:
-    x = start[: len(tile)]
-    for _ in range(_POWER_ITERATIONS):
-        x = tile @ (x / (backend.xp.sqrt(x @ x) + np.float32(1e-30)))
-    return x
+    xp = backend.xp
+    if spec.pivot == "frobenius":
+        flat, squares = Blocks(backend, SINGLE, tiles.address, 1, m * m, m * m, tiles), xp.empty((count, 1, 1))
+        multiply(Blocks.of(squares), flat, flat.T)
+    else:
+        x = backend.asarray(np.tile(np.random.default_rng(spec.seed).random(m), (count, 1, 1)))
+        for _ in range(_POWER_ITERATIONS):
+            unit = x / (xp.sqrt((x * x).sum(axis=2, keepdims=True)) + 1e-300)
+            multiply(Blocks.of(x), Blocks.of(unit), tiles)
+        squares = (x * x).sum(axis=2)
+    return dict(zip(shard.rows.tolist(), np.sqrt(backend.to_host(squares).ravel()).tolist(), strict=True))
 
 
 def pick(found: Sequence[Mapping[int, float]]) -> int:

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from tlrdask.backends import Array, Backend, backend_of, refuse_masked
+from tlrdask.backends.blocks import Blocks, multiply
 from tlrdask.linalg.summary import Summary
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.panel import FactorPanel, MatrixPanel, Panel
@@ -32,35 +33,39 @@ def from_tiles(layout: Layout, permutation: np.ndarray, x: Array) -> Array:
     return columns
 
 
-def _add_low_rank(backend: Backend, panel: Panel, x: Array, out: Array, sign: float, transposed: bool) -> None:
-    """out[index] += sign · strip x[tiles], or out[tiles] += sign · stripᵀ x[index]"""
-    tiles, own = panel.tiles, np.array([panel.index], np.int64)
-    for part in panel.low_rank.parts:
-        if len(part):
-            whole = np.array([len(part)], np.int64)
+def _add_low_rank(panel: Panel, x: Blocks, out: Blocks, sign: float, transposed: bool) -> None:
+    """out[index] += sign · Σ uᵀ v x[tiles], or out[tiles] += sign · vᵀ u x[index]"""
+    for run in panel.low_rank.runs:
+        if run.u.rows:
+            weights = Blocks.matrix(x.backend, run.u.rows, x.rows)
+            by_tile, v = weights.row_range(run.starts, run.counts), run.v.row_range(run.starts, run.counts)
             if transposed:
-                backend.spread(part.v, part.counts, tiles, sign * backend.pair(part.u, whole, own, x), out)
+                multiply(weights, run.u, x[panel.index].T)
+                multiply(out[panel.tiles], by_tile.T, v, sign, add=True)
             else:
-                backend.spread(part.u, whole, own, sign * backend.pair(part.v, part.counts, tiles, x), out)
+                multiply(by_tile, v, x[panel.tiles].T)
+                multiply(out[panel.index], weights.T, run.u, sign, add=True)
 
 
 def _multiply_matrix(layout: Layout, panels: Sequence[MatrixPanel], x: Array) -> Array:
     backend = backend_of(x)
     out = backend.xp.zeros(x.shape)
+    blocks = Blocks.of(x), Blocks.of(out)
     for panel in panels:
         size = layout.size(panel.index)
         out[panel.index, :, :size] += backend.symmetric(panel.diagonal, x[panel.index, :, :size])
-        _add_low_rank(backend, panel, x, out, 1, transposed=False)
-        _add_low_rank(backend, panel, x, out, 1, transposed=True)
+        _add_low_rank(panel, *blocks, 1, transposed=False)
+        _add_low_rank(panel, *blocks, 1, transposed=True)
     return out
 
 
 def _multiply_factor(panels: Sequence[FactorPanel], x: Array, transposed: bool) -> Array:
     backend = backend_of(x)
     out = backend.xp.zeros(x.shape)
+    blocks = Blocks.of(x), Blocks.of(out)
     for panel in panels:
         out[panel.index] += panel.diagonal.apply(x[panel.index], transposed=transposed)
-        _add_low_rank(backend, panel, x, out, 1, transposed)
+        _add_low_rank(panel, *blocks, 1, transposed)
     return out
 
 
@@ -73,18 +78,20 @@ def _multiply_upper(layout: Layout, panels: Sequence[FactorPanel], x: Array) -> 
 
 
 def _solve_lower(layout: Layout, panels: Sequence[FactorPanel], x: Array) -> Array:
-    backend, x = backend_of(x), x.copy()
+    x = x.copy()
+    blocks = Blocks.of(x)
     for panel in panels:
-        _add_low_rank(backend, panel, x, x, -1, transposed=False)
+        _add_low_rank(panel, blocks, blocks, -1, transposed=False)
         x[panel.index] = panel.diagonal.apply(x[panel.index], inverse=True)
     return x
 
 
 def _solve_upper(layout: Layout, panels: Sequence[FactorPanel], x: Array) -> Array:
-    backend, x = backend_of(x), x.copy()
+    x = x.copy()
+    blocks = Blocks.of(x)
     for panel in reversed(panels):
         x[panel.index] = panel.diagonal.apply(x[panel.index], inverse=True, transposed=True)
-        _add_low_rank(backend, panel, x, x, -1, transposed=True)
+        _add_low_rank(panel, blocks, blocks, -1, transposed=True)
     return x
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from dask.tokenize import tokenize
 
 from tlrdask.linalg.spec import FactorSpec
@@ -129,10 +130,10 @@ class Writer:
         return folder
 
     def write_unfinished(self, start: int, state: Shard | CurrentRow) -> dict[str, Any]:
-        rows = state.rows if isinstance(state, Shard) else {state.index: state.row}
-        piece = write_piece(self._folder(start), self.layout, start, {i: row.low_rank for i, row in rows.items()})
-        for record, row in zip(piece["rows"], rows.values(), strict=True):
-            record["oversized"] = bool(row.oversized)
+        rows = state.low_ranks() if isinstance(state, Shard) else {state.index: state.low_rank}
+        piece = write_piece(self._folder(start), self.layout, start, rows)
+        for record, oversized in zip(piece["rows"], np.atleast_1d(state.oversized), strict=True):
+            record["oversized"] = bool(oversized)
         piece["state"] = {"lineage": int(state.lineage), "work": work_to_json(state.work)}
         return {"piece": piece, "bands": [], "order": state.order.tolist()}
 

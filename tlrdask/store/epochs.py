@@ -17,7 +17,7 @@ from tlrdask.store.pieces import Segment, joined, parse_piece
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.low_rank import LowRankTiles
 from tlrdask.tiles.panel import FactorPanel
-from tlrdask.tiles.shard import Row, Shard
+from tlrdask.tiles.shard import Shard
 from tlrdask.tiles.work import Work
 
 logger = logging.getLogger("tlrdask")
@@ -147,6 +147,6 @@ def read_shard(
         with _explaining(folder):
             mixing = body.mixing(folder)
         signs.append(None if mixing is None else mixing.signs)
-    rows = {i: Row(low_rank=_read_low_rank(low_rank), oversized=i in oversized) for i, low_rank in low_ranks.items()}
+    rows = {i: _read_low_rank(low_rank) for i, low_rank in low_ranks.items()}
     order = np.array([body.index for _, body in finished], np.int64)
-    return Shard(rows=rows, order=order, signs=tuple(signs), lineage=lineage, work=work)
+    return Shard.of(rows, oversized, order, signs=tuple(signs), lineage=lineage, work=work)

@@ -1,41 +1,98 @@
-"""Low-rank storage. A tile is uᵀ v, a sum of rank-one terms; a strip is the tiles of one tile row or column.
+"""Low-rank storage. A tile is uᵀ v, a sum of rank-one terms, and the tiles of a tile row or column lie side by side.
 
-u lies on the strip's own index and v on the other; one of the two has rows of norm near 1. Terms too large for float32
-rounding to hide in the tolerance form the float64 head, and the others the float32 tail.
+u lies on that row's or column's own index and v on the other; one of the two has rows of norm near 1. Terms too large
+for float32 rounding to hide in the tolerance are *double*, and the others *single*.
 """
 
 from __future__ import annotations
 
 import functools
-import threading
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from tlrdask.backends import Array, Backend, backend_of
+from tlrdask.backends.blocks import DOUBLE, DTYPES, SINGLE, Blocks, Selection, copy
 from tlrdask.tiles.payload import Payload
 
-_claims = threading.Lock()
+PRECISIONS = (DOUBLE, SINGLE)
 
 
-@dataclass(slots=True)
-class _Room:
-    """Buffers whose first ``filled`` rows are in use, and never change again."""
+class Pairs(NamedTuple):
+    """A batch of tiles uᵀ v."""
 
-    u: Array
-    v: Array
-    filled: int
+    u: Blocks
+    v: Blocks
+
+    @property
+    def T(self) -> Pairs:
+        return Pairs(self.v, self.u)
+
+    def select(self, tiles: Selection) -> Pairs:
+        return Pairs(self.u[tiles], self.v[tiles])
+
+    def replaced(self, tiles: Selection, other: Pairs) -> Pairs:
+        return Pairs(self.u.replaced(tiles, other.u), self.v.replaced(tiles, other.v))
+
+    def each_term(self) -> Pairs:
+        return Pairs(self.u.each_row(), self.v.each_row())
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+def joined(parts: Sequence[Pairs], itemsize: int = DOUBLE) -> Pairs:
+    """The sum of several batches, tile by tile, as a copy that has the terms of all."""
+    backend, counts, sides = parts[0].u.backend, np.array([part.u.rows for part in parts]), []
+    for side in zip(*parts, strict=True):
+        sides.append(Blocks.empty(backend, counts.sum(axis=0), side[0].columns, itemsize))
+        for blocks, start in zip(side, np.cumsum(counts, axis=0) - counts, strict=True):
+            copy(sides[-1].row_range(start, blocks.rows), blocks)
+    return Pairs(*sides)
+
+
+class Run(NamedTuple):
+    """One precision of some tiles that lie side by side: of one row, or of each row in a batch."""
+
+    u: Blocks
+    v: Blocks
+    starts: np.ndarray
+    counts: np.ndarray
+    """The last axis is that of the tiles."""
+
+    def select(self, rows: Selection) -> Run:
+        return Run(self.u[rows], self.v[rows], self.starts[rows], self.counts[rows])
+
+    def tiles(self, positions: Selection) -> Pairs:
+        """Several tiles of one row, or one tile of each row."""
+        starts, counts = self.starts[..., positions], self.counts[..., positions]
+        return Pairs(self.u.row_range(starts, counts), self.v.row_range(starts, counts))
+
+    def over(self, positions: slice) -> Run:
+        starts, counts = self.starts[..., positions], self.counts[..., positions]
+        first, total = self.counts[..., : positions.start or 0].sum(axis=-1), counts.sum(axis=-1)
+        return Run(self.u.row_range(first, total), self.v.row_range(first, total), starts - first[..., None], counts)
+
+
+class NewTerms(NamedTuple):
+    """Terms on their way into one precision of some tiles: each a block of its own, and how many each tile gets."""
+
+    terms: Pairs
+    counts: np.ndarray
+
+    @classmethod
+    def chosen(cls, terms: Pairs, ranks: np.ndarray, mask: np.ndarray) -> NewTerms:
+        """``terms`` are all those of tiles with these ranks."""
+        counts = np.bincount(np.arange(len(ranks)).repeat(ranks)[mask], minlength=len(ranks))
+        return cls(terms.select(mask), counts)
+
+
+@dataclass(frozen=True, eq=False)
 class Terms(Payload):
     """The terms of one precision, tile after tile: u and v are (sum(counts), tile size)."""
 
     u: Array
     v: Array
     counts: np.ndarray
-    _room: _Room | None = field(default=None, init=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.u)
@@ -44,46 +101,15 @@ class Terms(Payload):
     def nbytes(self) -> int:
         return self.u.nbytes + self.v.nbytes + self.counts.nbytes
 
+    @functools.cached_property
+    def run(self) -> Run:
+        return Run(Blocks.of(self.u), Blocks.of(self.v), np.add.accumulate(self.counts) - self.counts, self.counts)
+
     @property
-    def spare_nbytes(self) -> int:
-        """The room for later tiles, which these terms keep alive but do not take along when they travel."""
-        return 0 if self._room is None else 2 * (self._room.u.nbytes - self.u.nbytes)
-
-    def appended(self, backend: Backend, u: Array, v: Array) -> Terms:
-        """These terms and one more tile's. The first caller writes into spare room; a repeated task gets a copy."""
-        start, stop = len(self), len(self) + len(u)
-        counts = np.empty(len(self.counts) + 1, np.int64)
-        counts[:-1], counts[-1] = self.counts, len(u)
-        room = self._room
-        if stop == start:
-            grown = Terms(self.u, self.v, counts)
-        else:
-            if room is None or not _claim(room, start, stop):
-                shape = (stop + stop // 2 + 2 * len(u), u.shape[1])
-                room = _Room(backend.empty(shape, self.u.dtype), backend.empty(shape, self.u.dtype), stop)
-                room.u[:start], room.v[:start] = self.u, self.v
-            room.u[start:stop], room.v[start:stop] = u, v
-            grown = Terms(room.u[:stop], room.v[:stop], counts)
-        object.__setattr__(grown, "_room", room)
-        return grown
-
-    def trimmed(self) -> Terms:
-        if self._room is None:
-            return self
-        u, v = (backend_of(self.u).empty(self.u.shape, self.u.dtype) for _ in range(2))
-        u[...], v[...] = self.u, self.v
-        return Terms(u, v, self.counts)
-
-    def astype(self, dtype: type) -> Terms:
-        return self if self.u.dtype == dtype else Terms(self.u.astype(dtype), self.v.astype(dtype), self.counts)
-
-
-def _claim(room: _Room, start: int, stop: int) -> bool:
-    with _claims:
-        free = room.filled == start and stop <= len(room.u)
-        if free:
-            room.filled = stop
-        return free
+    def weights(self) -> np.ndarray:
+        """For each term, the product of the norms of its u and v."""
+        backend = backend_of(self.u)
+        return np.sqrt(backend.squared_norms(self.u)) * np.sqrt(backend.squared_norms(self.v))
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,13 +119,31 @@ class LowRankTiles(Payload):
 
     @classmethod
     def empty(cls, backend: Backend, tile_size: int, tiles: int = 0) -> LowRankTiles:
-        double, single = (backend.xp.empty((0, tile_size), dtype) for dtype in (np.float64, np.float32))
-        counts = np.zeros(tiles, np.int64)
-        return cls(Terms(double, double, counts), Terms(single, single, counts))
+        stacks, counts = [backend.xp.empty((0, tile_size), DTYPES[size]) for size in PRECISIONS], np.zeros(tiles, int)
+        return cls(*(Terms(stack, stack, counts) for stack in stacks))
+
+    @classmethod
+    def gathered(cls, parts: Sequence[NewTerms], tile_size: int) -> LowRankTiles:
+        """A copy of the double and the single terms."""
+        gathered = []
+        for new, itemsize in zip(parts, PRECISIONS, strict=True):
+            u, v = (side.stacked(itemsize).reshape(-1, tile_size) for side in new.terms)
+            gathered.append(Terms(u, v, new.counts))
+        return cls(*gathered)
+
+    @classmethod
+    def split(cls, tiles: Pairs, weights: np.ndarray, single_limit: float, tile_size: int) -> LowRankTiles:
+        """A copy of a batch, in which the terms that weigh less than the limit are single."""
+        terms, is_double = tiles.each_term(), weights >= single_limit
+        return cls.gathered([NewTerms.chosen(terms, tiles.u.rows, mask) for mask in (is_double, ~is_double)], tile_size)
 
     @property
     def parts(self) -> tuple[Terms, Terms]:
         return self.double, self.single
+
+    @property
+    def runs(self) -> tuple[Run, Run]:
+        return self.double.run, self.single.run
 
     @property
     def ranks(self) -> np.ndarray:
@@ -109,48 +153,9 @@ class LowRankTiles(Payload):
     def nbytes(self) -> int:
         return self.double.nbytes + self.single.nbytes
 
-    @functools.cached_property
-    def _offsets(self) -> list[list[int]]:
-        return [[0, *np.cumsum(part.counts).tolist()] for part in self.parts]
-
-    def tile_parts(self, position: int) -> list[tuple[Array, Array]]:
-        """One tile's u and v in the head, and in the tail."""
-        spans = [slice(offsets[position], offsets[position + 1]) for offsets in self._offsets]
-        return [(part.u[span], part.v[span]) for part, span in zip(self.parts, spans, strict=True)]
-
     def tile(self, position: int) -> tuple[Array, Array]:
         """One tile's u and v, in float64."""
-        (double_u, double_v), (single_u, single_v) = self.tile_parts(position)
-        xp = backend_of(double_u).xp
-        return xp.concatenate([double_u, single_u]), xp.concatenate([double_v, single_v])
-
-    def appended(self, backend: Backend, parts: Sequence[tuple[Array, Array]]) -> LowRankTiles:
-        return LowRankTiles(self.double.appended(backend, *parts[0]), self.single.appended(backend, *parts[1]))
-
-    def trimmed(self) -> LowRankTiles:
-        return LowRankTiles(self.double.trimmed(), self.single.trimmed())
-
-    def in_double(self) -> LowRankTiles:
-        return LowRankTiles(self.double, self.single.astype(np.float64))
-
-
-@dataclass(frozen=True, eq=False)
-class Unsplit:
-    """The float64 terms of one or more tiles, before they are stored. Each side may come in any number of stacks."""
-
-    u: Sequence[Array]
-    v: Sequence[Array]
-    counts: np.ndarray
-
-    @functools.cached_property
-    def weights(self) -> np.ndarray:
-        """For each term, the product of the norms of its u and v."""
-        # In one call, because each makes the host wait for a GPU.
-        of_u, of_v = backend_of(self.u[0]).squared_norms([*self.u, *self.v]).reshape(2, -1)
-        return np.sqrt(of_u * of_v)
-
-    def split(self, single_limit: float) -> LowRankTiles:
-        backend, tiles, in_double = backend_of(self.u[0]), len(self.counts), self.weights >= single_limit
-        doubles = np.bincount(np.repeat(np.arange(tiles), self.counts)[in_double], minlength=tiles).astype(np.int64)
-        (double_u, single_u), (double_v, single_v) = backend.split(self.u, in_double), backend.split(self.v, in_double)
-        return LowRankTiles(Terms(double_u, double_v, doubles), Terms(single_u, single_v, self.counts - doubles))
+        spans = [slice(start := int(run.starts[position]), start + int(run.counts[position])) for run in self.runs]
+        double, single, xp = self.double, self.single, backend_of(self.double.u).xp
+        u = xp.concatenate([double.u[spans[0]], single.u[spans[1]]])
+        return u, xp.concatenate([double.v[spans[0]], single.v[spans[1]]])

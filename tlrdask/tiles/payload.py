@@ -21,11 +21,11 @@ class Payload:
         return sum(array.nbytes for array in self.arrays())
 
     def arrays(self) -> Iterator[Array]:
-        return _arrays(self)
+        return _arrays(_values(self))
 
     def map_arrays(self, function: Callable[[Array], Array]) -> Self:
         """A copy with ``function`` applied to each floating-point array. Integer tables always stay on the host."""
-        return _map(self, function)
+        return type(self)(*_map(_values(self), function))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), tuple(_values(self))
@@ -52,8 +52,8 @@ def _arrays(value: Any) -> Iterator[Array]:
     elif isinstance(value, tuple | list | dict):
         for item in value.values() if isinstance(value, dict) else value:
             yield from _arrays(item)
-    elif dataclasses.is_dataclass(value):
-        yield from _arrays(_values(value))
+    elif hasattr(value, "arrays"):
+        yield from value.arrays()
 
 
 def _map(value: Any, function: Callable[[Array], Array]) -> Any:
@@ -63,6 +63,4 @@ def _map(value: Any, function: Callable[[Array], Array]) -> Any:
         return type(value)(_map(item, function) for item in value)
     if type(value) is dict:
         return {key: _map(item, function) for key, item in value.items()}
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return type(value)(*_map(_values(value), function))
-    return value
+    return value.map_arrays(function) if isinstance(value, Payload) else value

@@ -6,6 +6,8 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
+from tlrdask.backends.blocks import tally
+
 
 @dataclass
 class Work:
@@ -32,17 +34,17 @@ def _added(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
 
 
 class Phase:
-    """Times a ``with`` block, in which the caller adds up ``flops``."""
+    """Times a ``with`` block, and counts the flops of its ragged products. The caller adds others to ``flops``."""
 
     def __init__(self, work: Work, name: str) -> None:
         self._work, self._name = work, name
         self.flops = 0.0
 
     def __enter__(self) -> Phase:
-        self._start = time.perf_counter()
+        self._start, self.flops = time.perf_counter(), -tally.flops
         return self
 
     def __exit__(self, *_: object) -> None:
         work, name = self._work, self._name
         work.seconds[name] = work.seconds.get(name, 0.0) + time.perf_counter() - self._start
-        work.flops[name] = work.flops.get(name, 0.0) + float(self.flops)
+        work.flops[name] = work.flops.get(name, 0.0) + float(self.flops + tally.flops)

@@ -93,8 +93,8 @@ class CpuBackend:
         (count, size), packed = rows.shape, np.ascontiguousarray(packed)
         few = count <= _FEW_VECTORS and rows.itemsize == 8
         if not (inverse or few):
-            lower = self.unpack(packed, size)
-            return rows @ (lower if transposed else lower.T)
+            matrix = self.unpack(packed, size)
+            return rows @ (matrix if transposed else matrix.T)
         out = np.array(rows, order="C")
         lower, stack = self.address(packed), self.address(out)
         if not few:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from numba import int64, njit, types
 
 from tlrdask.backends.cpu.blas import NO, TRANSPOSE, UPPER, fortran

@@ -1,0 +1,211 @@
+"""What ARA compresses: batches of tiles S that are known by their products from either side."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from tlrdask.backends import Backend
+from tlrdask.backends.blocks import ALL, DOUBLE, SINGLE, Blocks, Selection, copy, multiply, product
+from tlrdask.tiles.low_rank import Pairs, Run
+
+Couplings = tuple[Blocks, ...]
+"""What an expression works out once for each tile, and needs for every product."""
+
+# Ω is multiplied in chunks of this many rows, so that not even rounding depends on how many were asked for.
+_CHUNK = 24
+
+
+class Expression(Protocol):
+    """``tiles`` are positions in the batch. A product comes as a part for each precision, which `total` adds up."""
+
+    @property
+    def guesses(self) -> np.ndarray:
+        """The rank that each tile is expected to have."""
+
+    def costs(self, tiles: Selection, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The bytes and the flops that so many samples take."""
+
+    def couple(self, tiles: Selection) -> Couplings: ...
+
+    def sample(self, tiles: Selection, couplings: Couplings, first: np.ndarray, count: np.ndarray) -> list[Blocks]:
+        """Ω Sᵀ, for these rows of one random matrix Ω."""
+
+    def project(self, tiles: Selection, couplings: Couplings, bases: Blocks) -> list[Blocks]:
+        """Q S"""
+
+
+def total(parts: Sequence[Blocks]) -> Blocks:
+    """The sum in float64. The parts stay as they are."""
+    first, *others = parts
+    if first.itemsize == DOUBLE and not others:
+        return first
+    summed = copy(Blocks.empty(first.backend, first.rows, first.columns), first)
+    for part in others:
+        copy(summed, part, add=True)
+    return summed
+
+
+def random_rows(backend: Backend, seed: Sequence[int], count: int, length: int) -> Blocks:
+    """The first rows of Ω. They are float32, so that both precisions see the same numbers."""
+    return Blocks.of(backend.asarray(np.random.default_rng(seed).standard_normal((count, length), np.float32)), backend)
+
+
+@dataclass(frozen=True)
+class DenseTiles:
+    """Tiles that are at hand."""
+
+    tiles: Blocks
+    guesses: np.ndarray
+    seed: Sequence[int]
+
+    def costs(self, tiles: Selection, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return 32 * samples * self.tiles.columns, 2 * samples * self.tiles.columns**2
+
+    def couple(self, tiles: Selection) -> Couplings:
+        return ()
+
+    def sample(self, tiles: Selection, couplings: Couplings, first: np.ndarray, count: np.ndarray) -> list[Blocks]:
+        omega = random_rows(self.tiles.backend, self.seed, int((first + count).max()), self.tiles.columns)
+        return [product(omega.row_range(first, count), self.tiles[tiles].T)]
+
+    def project(self, tiles: Selection, couplings: Couplings, bases: Blocks) -> list[Blocks]:
+        return [product(bases, self.tiles[tiles])]
+
+
+class _Parts(dict[int, Blocks]):
+    """A sum of products for each tile, kept apart by precision."""
+
+    def __init__(self, backend: Backend, rows: np.ndarray, columns: int) -> None:
+        self._shape = backend, rows, columns
+
+    def add(self, itemsize: int, left: Blocks, right: Blocks, scale: float = 1.0, *, stacked: bool = False) -> None:
+        """With ``stacked``, left is one block with the rows of all the tiles."""
+        add = itemsize in self
+        out = self[itemsize] if add else self.setdefault(itemsize, Blocks.empty(*self._shape, itemsize))
+        multiply(out[0] if stacked else out, left, right, scale, add=add)
+
+    def listed(self) -> list[Blocks]:
+        if not self:
+            zeros = self[DOUBLE] = Blocks.empty(*self._shape)
+            multiply(zeros, zeros.column_range(0, 0), zeros)
+        return list(self.values())
+
+
+@dataclass(frozen=True)
+class LowRankSums:
+    """The tiles S = A − Σⱼ Xⱼ Yⱼᵀ, where A and each Xⱼ and Yⱼ are low-rank tiles, and Y is the same for the batch.
+
+    With the u of all the Xⱼ stacked as U_x, and likewise U_y, the sum is U_xᵀ C U_y. C is block diagonal, with the
+    *couplings* v(Xⱼ) v(Yⱼ)ᵀ. Each side has double and single terms, so C comes in four pieces, and only double by
+    double needs float64. `Run.over` gives any range of j.
+    """
+
+    addends: Sequence[tuple[Pairs, int]]
+    """The parts of A, each with the precision in which it may be multiplied."""
+    left: Sequence[Run]
+    """The double and the single terms of X."""
+    right: Sequence[Run]
+    guesses: np.ndarray
+    seed: Sequence[int]
+    double: bool = False
+    """Single terms are multiplied in float64 too."""
+    sketches: dict[Any, Any] = field(default_factory=dict)
+    """Ω and U_y Ωᵀ, for expressions with the same seed and Y to share."""
+    _pieces: list[tuple[int, int]] = field(init=False)
+
+    def __post_init__(self) -> None:
+        lefts, rights = ([p for p in (0, 1) if np.any(side[p].u.rows)] for side in (self.left, self.right))
+        object.__setattr__(self, "_pieces", [(p, q) for p in lefts for q in rights])
+
+    @property
+    def _backend(self) -> Backend:
+        return self.right[0].u.backend
+
+    def _precision(self, single: int) -> int:
+        return SINGLE if single and not self.double else DOUBLE
+
+    def _lefts(self, tiles: Selection) -> dict[int, Run]:
+        return {p: self.left[p] if tiles is ALL else self.left[p].select(tiles) for p in dict(self._pieces)}
+
+    def costs(self, tiles: Selection, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (double, single), m = self.left, self.right[0].u.columns
+        terms = (double.u.rows + single.u.rows)[tiles]
+        couplings = terms * (self.right[0].u.rows + self.right[1].u.rows) // max(1, double.counts.shape[1])
+        return 8 * (couplings + samples * (4 * m + terms)), 2 * m * samples * terms
+
+    def couple(self, tiles: Selection) -> Couplings:
+        lefts = {p: run.v.cut(run.starts, run.counts) for p, run in self._lefts(tiles).items()}
+        rights = [run.v.row_range(run.starts, run.counts).T for run in self.right]
+        return tuple(product(lefts[p], rights[q], self._precision(p or q)) for p, q in self._pieces)
+
+    def through_couplings(
+        self, tiles: Selection, couplings: Couplings, operands: Sequence[Blocks]
+    ) -> list[tuple[Blocks, Blocks]]:
+        """C x, given the rows of x for Y's double and single terms: each part, with the U_x that it goes with."""
+        found, cuts = [], {q: operands[q].cut(*self.right[q][2:]) for q in {q for _, q in self._pieces}}
+        for p, left in self._lefts(tiles).items():
+            weights = Blocks.empty(self._backend, left.u.rows, operands[0].columns, self._precision(p))
+            by_tile, add = weights.cut(left.starts, left.counts), False
+            for piece, coupling in zip(self._pieces, couplings, strict=True):
+                if piece[0] == p:
+                    multiply(by_tile, coupling, cuts[piece[1]], add=add)
+                    add = True
+            found.append((weights, left.u))
+        return found
+
+    def _sketch(self, samples: int) -> list[Blocks]:
+        """At least that many rows of Ω, then U_y Ωᵀ for the double and the single terms."""
+        known = self.sketches.get(self.double)
+        if known is None or known[0].rows < samples:
+            starts = np.arange(0, max(samples, 3 * known[0].rows // 2 if known else 0), _CHUNK)
+            count = len(starts) * _CHUNK
+            known = [omega := random_rows(self._backend, self.seed, count, self.right[0].u.columns)]
+            for q, run in enumerate(self.right):
+                known.append(Blocks.matrix(self._backend, run.u.rows, count, self._precision(q)))
+                if run.u.rows:
+                    multiply(known[-1].column_range(starts, _CHUNK), run.u, omega.row_range(starts, _CHUNK).T)
+            self.sketches[self.double] = known
+        return known
+
+    def sample(self, tiles: Selection, couplings: Couplings, first: np.ndarray, count: np.ndarray) -> list[Blocks]:
+        """The paper's sampleLeft (Algorithm 4)."""
+        omega, *sketch = self._sketch(int((first + count).max()))
+        parts, omega = _Parts(self._backend, count, omega.columns), omega.row_range(first, count)
+        for weights, u in self.through_couplings(tiles, couplings, [x.column_range(first, count) for x in sketch]):
+            parts.add(weights.itemsize, weights.T, u, -1.0)
+        for (u, v), itemsize in self.addends:
+            parts.add(itemsize, product(v[tiles], omega.T, itemsize).T, u[tiles])
+        return parts.listed()
+
+    def project(self, tiles: Selection, couplings: Couplings, bases: Blocks) -> list[Blocks]:
+        """The paper's sampleLeftT. All the tiles meet U_y in one product."""
+        ranks, stacks = bases.rows, dict[int, tuple[Blocks, Blocks]]()
+        parts, ends = _Parts(self._backend, ranks, self.right[0].u.columns), np.add.accumulate(ranks)
+        for p, left in self._lefts(tiles).items():
+            weights = product(left.u, bases.T, self._precision(p)).cut(left.starts, left.counts)
+            for (part, q), coupling in zip(self._pieces, couplings, strict=True):
+                if part == p:
+                    add, right = q in stacks, self.right[q]
+                    if not add:
+                        stack = Blocks.matrix(self._backend, right.u.rows, int(ends[-1]), self._precision(q))
+                        stacks[q] = stack, stack.column_range(ends - ranks, ranks).cut(right.starts, right.counts)
+                    multiply(stacks[q][1], coupling.T, weights, add=add)
+        for q, (stack, _) in stacks.items():
+            parts.add(stack.itemsize, stack.T, self.right[q].u, -1.0, stacked=True)
+        for (u, v), itemsize in self.addends:
+            parts.add(itemsize, product(u[tiles], bases.T, itemsize).T, v[tiles])
+        return parts.listed()
+
+
+def addends_of(parts: Sequence[Pairs], *, double: bool) -> list[tuple[Pairs, int]]:
+    """The double and the single terms of some tiles, for `LowRankSums`."""
+    # Summed from the smallest term up, float32 leaves far less rounding noise for ARA to mistake for rank.
+    return [
+        (part, DOUBLE) if double or part.u.itemsize == DOUBLE else (Pairs(*(x.upside_down() for x in part)), SINGLE)
+        for part in parts
+        if part.u.rows.any()
+    ]

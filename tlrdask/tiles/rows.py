@@ -1,0 +1,150 @@
+"""Tile rows that grow by a column at a time.
+
+Results of tasks never change. A row grows into spare room behind the prefix that earlier results see; the first task
+to extend a row claims that room, and a task that runs again gets a copy.
+"""
+
+from __future__ import annotations
+
+import functools
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tlrdask.backends import Array, Backend, backend_of
+from tlrdask.backends.blocks import DTYPES, Blocks, Selection, copy
+from tlrdask.tiles.low_rank import PRECISIONS, LowRankTiles, NewTerms, Run, Terms
+from tlrdask.tiles.payload import Payload
+
+_claiming = threading.Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class TileRows(Payload):
+    """Rows of equally many tiles. The first axis of each table is the precision, and the second the row."""
+
+    backend: Backend
+    tile_size: int
+    edges: np.ndarray
+    """Where each tile's terms start, and where the last one's end."""
+    _stacks: np.ndarray
+    """The u and the v of each row, with their spare room."""
+    _places: np.ndarray
+    """Their addresses, and how many terms they can take."""
+    _claimed: np.ndarray
+    """How many tiles the longest version of each row has. All versions share it, and find their rows at `_slots`."""
+    _slots: np.ndarray
+
+    @classmethod
+    def of(cls, backend: Backend, tile_size: int, rows: Sequence[LowRankTiles], tiles: int) -> TileRows:
+        """These rows, where they lie."""
+        edges, places = np.zeros((2, len(rows), tiles + 1), np.int64), np.zeros((2, len(rows), 3), np.int64)
+        stacks = np.empty((2, len(rows)), object)
+        for at, row in enumerate(rows):
+            for p, part in enumerate(row.parts):
+                edges[p, at, 1:], stacks[p, at] = np.cumsum(part.counts), (part.u, part.v)
+                places[p, at] = part.run.u.address, part.run.v.address, len(part)
+        return cls(backend, tile_size, edges, stacks, places, np.full(len(rows), tiles), np.arange(len(rows)))
+
+    def __len__(self) -> int:
+        return len(self._slots)
+
+    @property
+    def tiles(self) -> int:
+        return self.edges.shape[2] - 1
+
+    @property
+    def last_ranks(self) -> np.ndarray:
+        return (self.edges[:, :, -1] - self.edges[:, :, -2]).sum(axis=0)
+
+    def _bytes_of(self, terms: np.ndarray) -> int:
+        return 2 * self.tile_size * int(np.dot(PRECISIONS, terms.sum(axis=1)))
+
+    @property
+    def nbytes(self) -> int:
+        return self._bytes_of(self.edges[:, :, -1]) + self.edges[:, :, 1:].nbytes
+
+    @property
+    def spare_nbytes(self) -> int:
+        """The room for later tiles, which these rows keep alive but do not take along when they travel."""
+        return self._bytes_of(self._places[:, :, 2] - self.edges[:, :, -1])
+
+    def _sides(self, p: int) -> tuple[Blocks, Blocks]:
+        m, places, terms = self.tile_size, self._places[p], self.edges[p, :, -1]
+        u, v = (Blocks(self.backend, PRECISIONS[p], places[:, side], terms, m, m, self._stacks) for side in (0, 1))
+        return u, v
+
+    @functools.cached_property
+    def runs(self) -> tuple[Run, ...]:
+        starts = self.edges[:, :, :-1]
+        counts = self.edges[:, :, 1:] - starts
+        return tuple(Run(*self._sides(p), starts[p], counts[p]) for p in (0, 1))
+
+    def select(self, rows: Selection) -> TileRows:
+        tables = self.edges[:, rows], self._stacks[:, rows], self._places[:, rows]
+        return TileRows(self.backend, self.tile_size, *tables, self._claimed, self._slots[rows])
+
+    def row(self, at: int, *, own: bool = False) -> LowRankTiles:
+        """With ``own``, a copy that keeps no spare room alive."""
+        parts = []
+        for edges, stacks in zip(self.edges[:, at], self._stacks[:, at], strict=True):
+            sides = [stack[: int(edges[-1])] for stack in stacks]
+            if own and len(sides[0]) < len(stacks[0]):
+                sides = [self._moved(side, len(side)) for side in sides]
+            parts.append(Terms(sides[0], sides[1], edges[1:] - edges[:-1]))
+        return LowRankTiles(*parts)
+
+    def _moved(self, stack: Array, capacity: int) -> Array:
+        moved = self.backend.empty((capacity, self.tile_size), stack.dtype)
+        moved[: len(stack)] = stack
+        return moved
+
+    def appended(self, column: Sequence[NewTerms]) -> TileRows:
+        """These rows with one more tile each, given as its double and its single terms."""
+        with _claiming:
+            claimed, slots = self._claimed, self._slots
+            is_first = bool((claimed[slots] == self.tiles).all())
+            if not is_first:
+                claimed = claimed.copy()
+            claimed[slots] = self.tiles + 1
+        filled, stacks, places = self.edges[:, :, -1], self._stacks.copy(), self._places.copy()
+        needed = filled + [new.counts for new in column]
+        outgrown = needed > (places[:, :, 2] if is_first else 0)
+        # Room grows by half, so a row comes here a few times in all.
+        for p, at in np.argwhere(outgrown).tolist():
+            capacity = int(needed[p, at] * 7 // 2 - 2 * filled[p, at])
+            room = self.backend.empty((2, capacity, self.tile_size), DTYPES[PRECISIONS[p]])
+            address = self.backend.address(room)
+            stacks[p, at], places[p, at] = (room[0], room[1]), (address, address + room.nbytes // 2, capacity)
+        if not is_first:
+            places[~outgrown, 2] = 0
+        edges = np.concatenate([self.edges, needed[:, :, None]], axis=2)
+        grown = TileRows(self.backend, self.tile_size, edges, stacks, places, claimed, slots)
+        for p, new in enumerate(column):
+            sides, moves = grown._sides(p), outgrown[p] & (filled[p] > 0)
+            if moves.any():
+                for side, old in zip(sides, self._sides(p), strict=True):
+                    copy(side[moves], old[moves])
+            if len(new.terms.u.address):
+                for side, terms in zip(sides, new.terms, strict=True):
+                    copy(side.row_range(filled[p], new.counts).each_row(), terms)
+        return grown
+
+    def _rows(self) -> list[LowRankTiles]:
+        return [self.row(at) for at in range(len(self))]
+
+    def arrays(self) -> Iterator[Array]:
+        return (array for row in self._rows() for array in row.arrays())
+
+    def map_arrays(self, function: Callable[[Array], Array]) -> TileRows:
+        return _rebuilt([row.map_arrays(function) for row in self._rows()], self.tile_size, self.tiles)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, (self._rows(), self.tile_size, self.tiles)
+
+
+def _rebuilt(rows: Sequence[LowRankTiles], tile_size: int, tiles: int) -> TileRows:
+    return TileRows.of(backend_of(rows[0].double.u if rows else None), tile_size, rows, tiles)
