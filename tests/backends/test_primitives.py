@@ -17,7 +17,7 @@ SIDES = st.one_of(st.integers(0, 20), st.integers(0, 70))
 SIZES, FLAGS = st.sampled_from([4, 8]), st.booleans()
 
 
-@pytest.fixture(params=[place("cpu"), place("standin"), place("gpu")])
+@pytest.fixture(params=[place("cpu"), place("standin"), place("compiled"), place("gpu")])
 def backend(request):
     with running_on(request, request.param) as device:
         yield get_backend(device)

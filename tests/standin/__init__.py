@@ -15,8 +15,9 @@ __all__ = ["DEVICE", "MODULES", "install", "installed", "uninstall"]
 _displaced = {}
 
 
-def install():
+def install(compiles=False):
     """Give this process a device: ``import cupy`` finds the stand-in."""
+    DEVICE.compiles = compiles
     if not DEVICE.present:
         _displaced.update({name: sys.modules[name] for name in MODULES if name in sys.modules})
         sys.modules.update(MODULES)
@@ -33,8 +34,8 @@ def uninstall():
 
 
 @contextlib.contextmanager
-def installed():
-    install()
+def installed(compiles=False):
+    install(compiles)
     try:
         yield MODULES["cupy"]
     finally:

@@ -2,6 +2,7 @@
 
 import operator
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -94,6 +95,15 @@ class ndarray:
             self._data[_index(key)[0]] = unwrap(value)
 
     @property
+    def data(self):
+        return SimpleNamespace(ptr=self._data.ctypes.data if self._data.size else 0)
+
+    @property
+    def flags(self):
+        flags = self._data.flags
+        return SimpleNamespace(c_contiguous=flags.c_contiguous, f_contiguous=flags.f_contiguous)
+
+    @property
     def T(self):
         return ndarray(self._data.T)
 
@@ -159,7 +169,7 @@ def _in_place(function):
     return method
 
 
-for _name in ("shape", "dtype", "ndim", "size", "nbytes"):
+for _name in ("shape", "dtype", "ndim", "size", "itemsize", "nbytes"):
     setattr(ndarray, _name, property(operator.attrgetter(f"_data.{_name}")))
 for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "invert"):
     setattr(ndarray, f"__{_name}__", _forward(getattr(operator, _name)))

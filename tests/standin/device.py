@@ -9,6 +9,10 @@ class Device:
     def __init__(self):
         self.present = False
         self.total_bytes = self.free_bytes = 16 * 2**30
+        self.multiprocessors = 4
+        self.compiles = False
+        """Kernels run from their own text, compiled for the host, and not as the model has them."""
+        self.rewrite, self.compiler_flags = str, ()
         self._lock, self.totals = threading.Lock(), Counter()
 
     def count(self, **events):

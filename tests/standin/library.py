@@ -9,6 +9,7 @@ import scipy.linalg
 
 from tests.standin.array import launch, ndarray, unwrap, upload
 from tests.standin.device import DEVICE
+from tests.standin.raw import RawModule
 
 _errors = threading.local()
 
@@ -36,7 +37,10 @@ def ascontiguousarray(a, dtype=None):
 
 def empty(shape, dtype=float):
     DEVICE.count()
-    return ndarray(np.full(shape, np.nan if np.dtype(dtype).kind == "f" else -1).astype(dtype))
+    data = np.empty(shape, dtype)
+    # NaN, whichever type it is read as.
+    data.reshape(-1).view(np.uint8)[...] = 255
+    return ndarray(data)
 
 
 def zeros(shape, dtype=float):
@@ -149,6 +153,12 @@ def solve_triangular(a, b, trans=0, lower=False):
     return ndarray(out)
 
 
+class Device:
+    @property
+    def attributes(self):
+        return {"MultiProcessorCount": DEVICE.multiprocessors}
+
+
 class MemoryPool:
     def malloc(self, size):
         raise MemoryError("the stand-in's arrays are NumPy's")
@@ -171,13 +181,13 @@ def _module(name, *functions, **members):
 
 _module(
     "cupy",
-    *(ndarray, asarray, asnumpy, ascontiguousarray, empty, zeros, eye, arange),
+    *(ndarray, RawModule, asarray, asnumpy, ascontiguousarray, empty, zeros, eye, arange),
     *(concatenate, stack, take, tril, where, searchsorted, einsum, matmul),
     **{name: _elementwise(getattr(np, name)) for name in ("abs", "exp", "sqrt", "isfinite", "minimum", "maximum")},
     get_default_memory_pool=lambda: _POOL,
 )
 _module("cupy.linalg", cholesky, eigh)
-_module("cupy.cuda", get_allocator=lambda: _POOL.malloc)
+_module("cupy.cuda", Device, get_allocator=lambda: _POOL.malloc)
 _module("cupy.cuda.runtime", getDeviceCount=lambda: 1, memGetInfo=lambda: (DEVICE.free_bytes, DEVICE.total_bytes))
 _module("cupyx", errstate)
 _module("cupyx.scipy")

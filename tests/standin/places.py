@@ -8,6 +8,7 @@ import pytest
 from distributed import Client
 
 from tests import standin
+from tests.standin.compiled import COMPILER
 from tlrdask.backends import get_backend
 
 
@@ -28,8 +29,13 @@ def need_gpu(request):
 
 @contextlib.contextmanager
 def running_on(request, name):
-    """Yields the device. With the stand-in on a cluster, the client and the scheduler have none."""
+    """Yields the device. With the stand-in on a cluster, the client and the scheduler have none.
+
+    "standin" models what the kernels compute, and "compiled" is the stand-in with the kernels' own text.
+    """
     kind, _, scheduler = name.partition("-")
+    if kind == "compiled" and not COMPILER:
+        pytest.skip("running the CUDA kernels on the host takes Linux and g++")
     with contextlib.ExitStack() as stack:
         if kind == "gpu":
             need_gpu(request)
@@ -37,11 +43,11 @@ def running_on(request, name):
                 stack.enter_context(Client(_gpu_cluster(request.config)))
         elif scheduler == "cluster":
             client = request.getfixturevalue("client")
-            if kind == "standin":
-                client.run(standin.install)
+            if kind != "cpu":
+                client.run(standin.install, kind == "compiled")
                 stack.callback(client.run, standin.uninstall)
-        elif kind == "standin":
-            stack.enter_context(standin.installed())
+        elif kind != "cpu":
+            stack.enter_context(standin.installed(kind == "compiled"))
         yield "cpu" if kind == "cpu" else "cuda"
 
 

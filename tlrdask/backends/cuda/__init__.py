@@ -1,28 +1,34 @@
-"""The CuPy back end. It uses CuPy's own operations alone, and waits for the device only where a rank is read."""
+"""The CuPy back end. Each ragged primitive is one launch of a kernel in kernels/, whatever the size of its table.
+
+What is large and regular is left to cuBLAS and cuSOLVER. `tlrdask.backends.interface` says what each method does.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
 from typing import Any
 
 import numpy as np
 
-from tlrdask.backends import NEGLIGIBLE, Array, Device
-from tlrdask.backends.cuda import gram, ragged, runtime
+from tlrdask.backends.cuda import runtime, tables
+from tlrdask.backends.cuda.launching import WARPS, Kernels
+from tlrdask.backends.interface import Array, Device, Form
+
+
+def _bits(itemsize: int, transposed: bool = False) -> int:
+    """A ``Form`` as the kernels take it."""
+    return (itemsize == 4) + 2 * transposed
 
 
 class CudaBackend:
     device: Device = "cuda"
+    reads_freely = False
 
-    cores = staticmethod(ragged.cores)
-    pair = staticmethod(ragged.pair)
-    spread = staticmethod(ragged.spread)
-    extend = staticmethod(gram.extend)
-    truncate = staticmethod(gram.truncate)
     free_bytes = staticmethod(runtime.free_bytes)
 
     def __init__(self, xp: Any) -> None:
-        self.xp = xp
+        self.xp, self._kernels = xp, Kernels(xp)
+        self._multiprocessors = xp.cuda.Device().attributes["MultiProcessorCount"]
 
     def asarray(self, array: Array) -> Array:
         return self.xp.asarray(array)
@@ -30,63 +36,85 @@ class CudaBackend:
     def to_host(self, array: Array) -> np.ndarray:
         return self.xp.asnumpy(array)
 
-    def empty(self, shape: tuple[int, int], dtype: np.dtype) -> Array:
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
         return self.xp.empty(shape, dtype)
 
-    def inner(self, left: Array, right: Array) -> Array:
-        return left @ right.astype(left.dtype, copy=False).T
+    def allocate(self, nbytes: int) -> tuple[Array, int]:
+        owner = self.xp.empty(nbytes, np.uint8)
+        return owner, owner.data.ptr
 
-    def squared_norms(self, stacks: Sequence[Array]) -> np.ndarray:
-        rows = self._joined(stacks)
-        return self.to_host(self.xp.einsum("ij,ij->i", rows, rows)) if len(rows) else np.zeros(0)
+    def address(self, array: Array) -> int:
+        return array.data.ptr
 
-    def split(self, stacks: Sequence[Array], in_double: np.ndarray) -> tuple[Array, Array]:
-        rows = self._joined(stacks)
-        double, single = (rows[self.asarray(np.flatnonzero(chosen))] for chosen in (in_double, ~in_double))
-        single = single.astype(np.float32)
-        single += NEGLIGIBLE
-        single -= NEGLIGIBLE
-        return double, single
+    def multiply(self, table: np.ndarray, itemsize: int, left: Form, right: Form, scale: float, add: bool) -> float:
+        records, blocks = tables.products(table, add, self._multiprocessors)
+        name = "multiply_single" if itemsize == 4 else "multiply_double"
+        self._kernels.launch_table(name, blocks, records, float(scale), _bits(*left), _bits(*right), add)
+        return 2.0 * float(table[0] * table[1] @ table[2])
 
-    def _joined(self, stacks: Sequence[Array]) -> Array:
-        return stacks[0] if len(stacks) == 1 else self.xp.concatenate(stacks)
+    def copy(self, table: np.ndarray, itemsize: int, source: Form, scale: float, add: bool) -> None:
+        records, blocks = tables.copies(table, source.transposed)
+        name = "copy_transposed" if source.transposed else "copy_straight"
+        self._kernels.launch_table(name, blocks, records, float(scale), _bits(itemsize), _bits(*source), add)
 
-    def cholesky(self, matrix: Array) -> Array | None:
+    def eliminate(self, table: np.ndarray, floors: np.ndarray, resolution: float, width: int) -> Array:
+        records = tables.eliminations(table, floors)
+        pivots, scratch = (self.xp.empty((len(records), width)) for _ in range(2))
+        self._kernels.launch_table("eliminate", len(records), records, pivots, scratch, float(resolution), width)
+        return pivots
+
+    def squared_norms(self, rows: Array) -> np.ndarray:
+        if not len(rows):
+            return np.zeros(0)
+        rows, norms = self.xp.ascontiguousarray(rows), self.xp.empty(len(rows))
+        self._kernels.launch("squared_norms", -(-len(rows) // WARPS), norms, rows, *rows.shape, rows.itemsize == 4)
+        return self.to_host(norms)
+
+    def cholesky(self, matrix: Array) -> tuple[Array, np.ndarray] | None:
         try:
             # Otherwise CuPy ignores cuSOLVER's status, and returns numbers that may well be finite.
             with runtime.extensions().errstate(linalg="raise"):
                 factor = self.xp.linalg.cholesky(matrix)
         except np.linalg.LinAlgError:
             return None
-        return factor if bool(self.xp.isfinite(factor.diagonal()).all()) else None
+        diagonal = self.xp.empty(len(factor))
+        packed, diagonal = self._pack(factor, diagonal), self.to_host(diagonal)
+        return (packed, diagonal) if np.isfinite(diagonal).all() else None
 
     def pack(self, matrix: Array) -> Array:
-        # Indices by arithmetic, because a boolean mask would make the host wait for its count.
-        size, starts = len(matrix), self._row_starts(len(matrix))
-        positions = self.xp.arange(size * (size + 1) // 2)
-        rows = self.xp.searchsorted(starts, positions, side="right") - 1
-        return matrix[rows, positions - starts.take(rows)]
+        return self._pack(matrix, None)
 
     def unpack(self, packed: Array, size: int) -> Array:
-        return self.xp.tril(packed.take(self._row_starts(size)[:, None] + self.xp.arange(size)))
+        return self._unpack(packed, size, np.float64)
 
     def triangular(self, packed: Array, rows: Array, *, inverse: bool, transposed: bool) -> Array:
-        lower = self.unpack(packed, rows.shape[1])
-        if not inverse or not len(rows):
+        if not len(rows):
+            return self.xp.empty(rows.shape, rows.dtype)
+        lower = self._unpack(packed, rows.shape[1], rows.dtype if inverse else np.float64)
+        if not inverse:
             return rows @ (lower if transposed else lower.T)
         # Both transposes are in Fortran order, which cuBLAS takes as it is.
         solve = runtime.extensions().scipy.linalg.solve_triangular
         return solve(lower.T, rows.T, trans="N" if transposed else "T", lower=False).T
 
     def symmetric(self, packed: Array, rows: Array) -> Array:
-        lower = self.unpack(packed, rows.shape[1])
-        return rows @ lower + rows @ lower.T - rows * lower.diagonal()
+        return rows @ self._unpack(packed, rows.shape[1], np.float64, mirrored=True)
 
-    def _row_starts(self, size: int) -> Array:
-        rows = self.xp.arange(size)
-        return rows * (rows + 1) // 2
+    def _pack(self, matrix: Array, diagonal: Array | None) -> Array:
+        matrix, size = self.xp.ascontiguousarray(matrix, np.float64), len(matrix)
+        packed = self.xp.empty(size * (size + 1) // 2)
+        self._kernels.launch("pack", size, packed, diagonal, matrix, size)
+        return packed
+
+    def _unpack(self, packed: Array, size: int, dtype: Any, mirrored: bool = False) -> Array:
+        packed, matrix = self.xp.ascontiguousarray(packed, np.float64), self.xp.empty((size, size), dtype)
+        self._kernels.launch("unpack", size, matrix, packed, size, matrix.itemsize == 4, mirrored)
+        return matrix
 
 
 def backend() -> CudaBackend:
     """Raises `RuntimeError`, saying what is missing, where there is no CuPy or no GPU."""
-    return CudaBackend(runtime.library())
+    return _backend(runtime.library())
+
+
+_backend = functools.cache(CudaBackend)

@@ -1,0 +1,44 @@
+"""Runs CUDA C++ as it is written, compiled for the host with host.h."""
+
+import ctypes
+import functools
+import getpass
+import hashlib
+import os
+import platform
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+COMPILER = shutil.which(os.environ.get("CXX", "g++")) if platform.system() == "Linux" else None
+_FLAGS = ("-std=c++17", "-O2", "-shared", "-fPIC", "-fno-strict-aliasing", "-fno-gnu-unique", "-Wl,-Bsymbolic")
+
+
+@functools.cache
+def library(code, names, flags=()):
+    """Compiled once for each text, and kept among the temporary files."""
+    text = (Path(__file__).parent / "host.h").read_text() + code + "".join(f"EXPORT({name})\n" for name in names)
+    folder = Path(tempfile.gettempdir()) / f"tlrdask-kernels-{getpass.getuser()}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    path = folder / f"{hashlib.sha256(repr((text, _FLAGS, flags)).encode()).hexdigest()[:24]}.so"
+    if not path.exists():
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            command = [COMPILER, *_FLAGS, *flags, "-x", "c++", "-", "-o", f"{scratch}/built.so"]
+            done = subprocess.run(command, input=text, text=True, capture_output=True)
+            if done.returncode:
+                raise RuntimeError(done.stderr)
+            os.replace(f"{scratch}/built.so", path)
+    # PyDLL keeps the GIL, so that one launch runs at a time, as in a stream.
+    return ctypes.PyDLL(str(path))
+
+
+def run(library, name, blocks, threads, values):
+    """Each value is a NumPy array that holds an argument's bytes."""
+    sizes = (ctypes.c_int * len(values))(*(value.nbytes for value in values))
+    places = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
+    status = getattr(library, f"launch_{name}")(blocks, threads, len(values), sizes, places)
+    if status == 1:
+        raise TypeError(f"{name} does not take arguments of {list(sizes)} bytes")
+    if status:
+        raise RuntimeError(f"the threads of {name} diverge at a barrier or a shuffle")

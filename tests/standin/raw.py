@@ -1,0 +1,62 @@
+"""The stand-in's RawModule. It checks a launch against the kernel's signature, as no GPU would, and then runs it."""
+
+import re
+
+import numpy as np
+
+from tests.standin import compiled
+from tests.standin.array import ndarray
+from tests.standin.device import DEVICE
+
+_KERNEL = re.compile(r'extern "C" __global__ void __launch_bounds__\([^)]*\)\s*(\w+)\(([^)]*)\)')
+
+
+def signatures(code):
+    """The types of each kernel's parameters."""
+    return {
+        name: [parameter.replace("const ", "").split()[-2] for parameter in parameters.split(",")]
+        for name, parameters in _KERNEL.findall(code)
+    }
+
+
+def _argument(value, kind):
+    """Its bytes, as CuPy would pass them."""
+    if kind.endswith("*"):
+        if value is None:
+            return np.zeros(1, np.int64)
+        if isinstance(value, ndarray) and value.flags.c_contiguous and (kind == "void*" or value.dtype == kind[:-1]):
+            return np.array([value.data.ptr], np.int64)
+    elif kind in ("int", "double"):
+        if np.isscalar(value) and np.asarray(value).dtype == {"int": np.int32, "double": np.float64}[kind]:
+            return np.array([value])
+    elif isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind == "V":
+        return value
+    raise TypeError(f"a kernel that takes {kind} would misread {value!r}")
+
+
+class RawModule:
+    def __init__(self, *, code=None, options=()):
+        self._code, self._signatures = code, signatures(code)
+
+    def get_function(self, name):
+        kinds = self._signatures[name]
+
+        def kernel(grid, block, args):
+            if not all(type(part) is tuple for part in (grid, block, args)):
+                raise TypeError("the grid, the block and the arguments are tuples")
+            (blocks,), (threads,) = grid, block
+            values = [_argument(value, kind) for value, kind in zip(args, kinds, strict=True)]
+            if not (0 < blocks < 2**31 and 0 < threads <= 1024 and sum(value.nbytes for value in values) <= 4096):
+                raise ValueError("CUDA_ERROR_INVALID_VALUE")
+            DEVICE.count(launches=1)
+            if DEVICE.compiles:
+                code, flags = DEVICE.rewrite(self._code), DEVICE.compiler_flags
+                compiled.run(compiled.library(code, tuple(self._signatures), flags), name, blocks, threads, values)
+            else:
+                # Imported late, since it loads the CPU's compiled kernels.
+                from tests.standin import model
+
+                with np.errstate(all="ignore"):
+                    getattr(model, name)(*(value.item() for value in values))
+
+        return kernel

@@ -1,0 +1,56 @@
+"""Compiling the CUDA C++ in kernels/, and launching it."""
+
+from __future__ import annotations
+
+import functools
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+THREADS, WARPS = 256, 8
+OPTIONS = ("--std=c++17",)
+_FILES = ("common.cu", "multiply.cu", "copy.cu", "eliminate.cu", "rows.cu")
+# A kernel's arguments may take 4096 bytes in all.
+_INLINED_BYTES, _HEADER_BYTES = 4032, 16
+
+
+@functools.cache
+def source() -> str:
+    """All the kernels, as one text."""
+    folder = resources.files(__package__) / "kernels"
+    return "".join(f'#line 1 "{name}"\n{(folder / name).read_text("utf-8")}' for name in _FILES)
+
+
+class Kernels:
+    """CuPy compiles them for each device at first use, and keeps the result on disk.
+
+    Everything goes to the current stream. Memory that is freed is used again only later in that stream, so a table or
+    an operand need not outlive the call that launches its kernel.
+    """
+
+    def __init__(self, xp: Any) -> None:
+        self._xp = xp
+        self._function = functools.cache(xp.RawModule(code=source(), options=OPTIONS).get_function)
+
+    def launch(self, name: str, blocks: int, *arguments: Any) -> None:
+        """Python's integers and flags are passed as C's ``int``, its floats as ``double``, and None as null."""
+        # CuPy would run an empty grid as one block, and pass an integer in 64 bits.
+        if blocks:
+            typed = tuple(np.int32(x) if isinstance(x, int | np.integer | np.bool_) else x for x in arguments)
+            self._function(name)((blocks,), (THREADS,), typed)
+
+    def launch_table(self, name: str, blocks: int, records: np.ndarray, *arguments: Any) -> None:
+        """For a kernel whose first argument is a ``Table``."""
+        if not blocks:
+            return
+        table = np.zeros(_HEADER_BYTES + _INLINED_BYTES // records.itemsize * records.itemsize, np.uint8)
+        header, raw = table[:_HEADER_BYTES].view(np.int64), records.view(np.uint8)
+        header[1] = len(records)
+        if len(raw) <= _INLINED_BYTES:
+            table[_HEADER_BYTES : _HEADER_BYTES + len(raw)] = raw
+        else:
+            uploaded = self._xp.asarray(raw)
+            header[0] = uploaded.data.ptr
+        # CuPy passes a NumPy array of one element by value.
+        self.launch(name, blocks, table.view(f"V{len(table)}"), *arguments)
