@@ -33,6 +33,27 @@ def upload(host):
     return ndarray(np.array(host))
 
 
+def copy_unasked(array):
+    DEVICE.count(launches=1, hidden_bytes=array.nbytes)
+
+
+def matmul(x1, x2, out=None):
+    """CuPy first converts each operand, and copies it unless cuBLAS can take it as it lies."""
+    a, b = unwrap(x1), unwrap(x2)
+    dtype, stacked = np.result_type(a, b), max(a.ndim, b.ndim) > 2
+    for x in (a, b):
+        if x.size and (x.dtype != dtype or not (x.flags.c_contiguous or (x.flags.f_contiguous and not stacked))):
+            copy_unasked(x)
+    if out is None:
+        return launch(np.matmul, x1, x2)
+    if out.dtype != dtype or not out.flags.c_contiguous:
+        copy_unasked(out)
+    DEVICE.count(launches=1)
+    with np.errstate(all="ignore"):
+        np.matmul(a, b, out=unwrap(out))
+    return out
+
+
 def _index(key):
     parts = key if isinstance(key, tuple) else (key,)
     for part in parts:
@@ -48,8 +69,10 @@ class ndarray:
     __array_priority__ = 100
     __hash__ = None
 
-    def __init__(self, data):
+    def __init__(self, data, *, owned=True):
         self._data = data
+        if owned:
+            DEVICE.memory.adopt(data)
 
     @property
     def __cuda_array_interface__(self):
@@ -105,9 +128,13 @@ class ndarray:
 
     @property
     def T(self):
-        return ndarray(self._data.T)
+        return ndarray(self._data.T, owned=False)
+
+    __matmul__ = matmul
 
     def get(self):
+        if not self._data.flags.c_contiguous:
+            copy_unasked(self)
         DEVICE.count(syncs=1, downloads=1, downloaded_bytes=self.nbytes)
         return np.array(self._data, order="C")
 
@@ -163,7 +190,9 @@ def _reflected(function):
 
 def _in_place(function):
     def method(self, other):
-        launch(function, self, other)
+        DEVICE.count(launches=1)
+        with np.errstate(all="ignore"):
+            function(self._data, unwrap(other))
         return self
 
     return method
@@ -173,8 +202,7 @@ for _name in ("shape", "dtype", "ndim", "size", "itemsize", "nbytes"):
     setattr(ndarray, _name, property(operator.attrgetter(f"_data.{_name}")))
 for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "invert"):
     setattr(ndarray, f"__{_name}__", _forward(getattr(operator, _name)))
-for _name in ("add", "sub", "mul", "truediv", "floordiv", "pow", "matmul"):
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "pow"):
     setattr(ndarray, f"__{_name}__", _forward(getattr(operator, _name)))
     setattr(ndarray, f"__r{_name}__", _reflected(getattr(operator, _name)))
-    if _name != "matmul":
-        setattr(ndarray, f"__i{_name}__", _in_place(getattr(operator, f"i{_name}")))
+    setattr(ndarray, f"__i{_name}__", _in_place(getattr(operator, f"i{_name}")))

@@ -4,12 +4,14 @@ import contextlib
 import threading
 from collections import Counter
 
+from tests.standin.memory import Memory
+
 
 class Device:
     def __init__(self):
         self.present = False
         self.total_bytes = self.free_bytes = 16 * 2**30
-        self.multiprocessors = 4
+        self.multiprocessors, self.memory = 4, Memory()
         self.compiles = False
         """Kernels run from their own text, compiled for the host, and not as the model has them."""
         self.rewrite, self.compiler_flags = str, ()
@@ -24,7 +26,10 @@ class Device:
 
     @contextlib.contextmanager
     def counting(self):
-        """Yields a counter that has, after the block: launches, syncs, uploads, downloads and the bytes of both."""
+        """Yields a counter that has, after the block: launches, syncs, uploads, downloads and the bytes of both.
+
+        The launches include the copies that CuPy makes unasked, whose size is in ``hidden_bytes``.
+        """
         before, during = self.totals.copy(), Counter()
         yield during
         during.update(self.totals - before)

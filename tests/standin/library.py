@@ -1,13 +1,14 @@
 """The stand-in's modules. Each function has a subset of the parameters of CuPy's, under the same names."""
 
 import contextlib
+import math
 import threading
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import scipy.linalg
 
-from tests.standin.array import launch, ndarray, unwrap, upload
+from tests.standin.array import copy_unasked, launch, matmul, ndarray, unwrap, upload
 from tests.standin.device import DEVICE
 from tests.standin.raw import RawModule
 
@@ -23,7 +24,15 @@ def _data(array):
 def asarray(a, dtype=None):
     if isinstance(a, ndarray):
         return a if dtype is None else a.astype(dtype, copy=False)
+    if hasattr(a, "__cuda_array_interface__"):
+        return _view(**a.__cuda_array_interface__)
     return upload(np.asarray(a, dtype))
+
+
+def _view(shape, typestr, data, version):
+    DEVICE.memory.check(data[0], 1, math.prod(shape), 0, np.dtype(typestr).itemsize)
+    interface = {"shape": shape, "typestr": typestr, "data": data, "version": version}
+    return ndarray(np.asarray(SimpleNamespace(__array_interface__=interface)), owned=False)
 
 
 def asnumpy(a):
@@ -72,6 +81,7 @@ def take(a, indices, axis=None):
 
 
 def tril(m, k=0):
+    DEVICE.count(launches=1)  # For its mask.
     return launch(np.tril, m, k)
 
 
@@ -85,15 +95,6 @@ def searchsorted(a, v, side="left"):
 
 def einsum(*operands):
     return launch(np.einsum, *operands)
-
-
-def matmul(x1, x2, out=None):
-    if out is None:
-        return x1 @ x2
-    if not (x1.dtype == x2.dtype == out.dtype and _data(out).flags.c_contiguous):
-        raise TypeError("out must be contiguous and of the operands' type, or CuPy goes through a copy")
-    launch(np.matmul, x1, x2, out=out)
-    return out
 
 
 def _wrapped(array):
@@ -113,13 +114,16 @@ def errstate(*, linalg=None):
         _errors.linalg = before
 
 
-def _solver_ran(failed):
+def _solver_ran(a, failed):
     """cuSOLVER leaves its status on the device, and CuPy reads it only when told to."""
-    DEVICE.count(launches=1)
-    if getattr(_errors, "linalg", "ignore") == "raise":
-        DEVICE.count(syncs=1)
-        if failed:
-            raise np.linalg.LinAlgError("Error reported by cuSOLVER")
+    copy_unasked(a)
+    DEVICE.count(launches=2)
+    if getattr(_errors, "linalg", "ignore") != "raise":
+        DEVICE.count(unchecked_statuses=1)
+        return
+    DEVICE.count(launches=2, downloads=1, syncs=1)
+    if failed:
+        raise np.linalg.LinAlgError("Error reported by cuSOLVER")
 
 
 def cholesky(a):
@@ -128,14 +132,14 @@ def cholesky(a):
         factor, failed = np.linalg.cholesky(data), False
     except np.linalg.LinAlgError:
         factor, failed = np.tril(np.abs(np.nan_to_num(data)) + 1), True
-    _solver_ran(failed)
+    _solver_ran(a, failed)
     return ndarray(factor)
 
 
 def eigh(a):
     data = _data(a)
     failed = not np.isfinite(data).all()
-    _solver_ran(failed)
+    _solver_ran(a, failed)
     values, vectors = (data[..., 0] * np.nan, data * np.nan) if failed else np.linalg.eigh(data)
     # Another solver picks other signs, and cuSOLVER's vectors are in Fortran order.
     vectors = vectors * (-1.0) ** np.arange(data.shape[-1])
@@ -146,6 +150,9 @@ def solve_triangular(a, b, trans=0, lower=False):
     a, b = _data(a), _data(b)
     if a.shape[:-2] != b.shape[: a.ndim - 2] or not b.size:
         raise ValueError("incompatible batch count, or nothing to solve for")
+    if a.ndim > 2 or not a.flags.f_contiguous:
+        copy_unasked(a)
+    copy_unasked(b)
     DEVICE.count(launches=1)
     out = np.empty(b.mT.shape, a.dtype).mT
     for at in np.ndindex(a.shape[:-2]):

@@ -4,6 +4,7 @@ import ctypes
 
 import numpy as np
 
+from tests.standin.device import DEVICE
 from tlrdask.backends.cpu import BACKEND as CPU
 from tlrdask.backends.cuda import tables
 from tlrdask.backends.interface import Form
@@ -16,7 +17,10 @@ def _at(address, shape, dtype=np.float64):
 
 def _records(table, kind):
     uploaded, count = np.frombuffer(table, np.int64, 2).tolist()
-    return _at(uploaded, count, kind) if uploaded else np.frombuffer(table, kind, count, 16)
+    if not uploaded:
+        return np.frombuffer(table, kind, count, 16)
+    DEVICE.memory.check(uploaded, 1, count * kind.itemsize, 0, 1)
+    return _at(uploaded, count, kind)
 
 
 def _fields(records, names):
@@ -29,6 +33,27 @@ def _form(bits):
 
 def _real(single):
     return np.float32 if single else np.float64
+
+
+def _check(records, name, rows, columns, form):
+    sizes = (columns, rows) if form.transposed else (rows, columns)
+    DEVICE.memory.check(*_fields(records, f"{name} {sizes[0]} {sizes[1]} {name}_step"), form.itemsize)
+
+
+def check_addresses(name, table, *others):
+    """Of the operands in a kernel's table."""
+    if name.startswith("multiply"):
+        records = _records(table, tables.PRODUCT)
+        _check(records, "out", "rows", "columns", _form(name == "multiply_single"))
+        _check(records, "left", "rows", "depth", _form(others[1]))
+        _check(records, "right", "depth", "columns", _form(others[2]))
+    elif name.startswith("copy"):
+        records = _records(table, tables.COPY)
+        _check(records, "out", "rows", "columns", _form(others[1]))
+        _check(records, "source", "rows", "columns", _form(others[2]))
+    elif name == "eliminate":
+        size, *addresses = _fields(_records(table, tables.ELIMINATION), "size gram factor transform")
+        DEVICE.memory.check(np.array(addresses), size, size, size, 8)
 
 
 def _multiply(itemsize, table, scale, left, right, add):

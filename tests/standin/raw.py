@@ -39,6 +39,9 @@ class RawModule:
         self._code, self._signatures = code, signatures(code)
 
     def get_function(self, name):
+        # Imported late, since it loads the CPU's compiled kernels.
+        from tests.standin import model
+
         kinds = self._signatures[name]
 
         def kernel(grid, block, args):
@@ -49,13 +52,11 @@ class RawModule:
             if not (0 < blocks < 2**31 and 0 < threads <= 1024 and sum(value.nbytes for value in values) <= 4096):
                 raise ValueError("CUDA_ERROR_INVALID_VALUE")
             DEVICE.count(launches=1)
+            model.check_addresses(name, *(value.item() for value in values))
             if DEVICE.compiles:
                 code, flags = DEVICE.rewrite(self._code), DEVICE.compiler_flags
                 compiled.run(compiled.library(code, tuple(self._signatures), flags), name, blocks, threads, values)
             else:
-                # Imported late, since it loads the CPU's compiled kernels.
-                from tests.standin import model
-
                 with np.errstate(all="ignore"):
                     getattr(model, name)(*(value.item() for value in values))
 

@@ -15,7 +15,7 @@ struct Table {
     __device__ const Operation* operations() const { return uploaded ? uploaded : inlined; }
 
     // Each operation takes a run of consecutive blocks. All threads search alike, so each read is a broadcast.
-    __device__ Operation of_this_block() const {
+    __device__ const Operation& of_this_block() const {
         const Operation* all = operations();
         int low = 0, high = int(count);
         while (high - low > 1) {

@@ -10,6 +10,8 @@ struct Product {
     int rows, columns, depth, out_step, left_step, right_step, first_block, shape;
 };
 
+constexpr int SHARED_ENTRIES = 16 * (THREADS + 8);
+
 template <class Real>
 struct alignas(2 * sizeof(Real)) Pair {
     Real first, second;
@@ -21,15 +23,16 @@ struct Strip {
     static constexpr int SHARE = EXTENT * CHUNK / THREADS, PITCH = EXTENT + 2, SIZE = CHUNK * PITCH;
 
     const char* next;  // This thread's first entry of the next chunk.
-    int step, extent;
+    int step, room;  // How much of the extent lies at or beyond that entry.
     bool single, along_depth;  // Which index is contiguous. Neighbouring threads follow it, so loads coalesce.
     unsigned long long held[SHARE];  // Unconverted, because converting would wait for the load.
 
     __device__ Strip(const void* operand, int step, int first, int total, bool single, bool along_depth)
-        : step(step), extent(total - first), single(single), along_depth(along_depth) {
+        : step(step), single(single), along_depth(along_depth) {
         const int t = threadIdx.x;
-        const long long line = along_depth ? first + t / CHUNK : t / EXTENT;
-        const long long at = line * step + (along_depth ? t % CHUNK : first + t % EXTENT);
+        const long long i = first + (along_depth ? t / CHUNK : t % EXTENT);
+        const long long at = along_depth ? i * step + t % CHUNK : t / EXTENT * (long long)step + i;
+        room = total - i;
         next = static_cast<const char*>(operand) + at * (single ? 4 : 8);
     }
 
@@ -37,8 +40,8 @@ struct Strip {
     template <class Bits>
     __device__ void load(int depth) {
         const int t = threadIdx.x, apart = along_depth ? THREADS / CHUNK : THREADS / EXTENT;
-        const bool inside = along_depth ? t % CHUNK < depth : t % EXTENT < extent;
-        const int lines = !inside ? 0 : along_depth ? extent - t / CHUNK : depth - t / EXTENT;
+        const bool inside = along_depth ? t % CHUNK < depth : room > 0;
+        const int lines = !inside ? 0 : along_depth ? room : depth - t / EXTENT;
         const Bits* from = reinterpret_cast<const Bits*>(next);
 #pragma unroll
         for (int s = 0; s < SHARE; s++, from += (long long)apart * step) held[s] = s * apart < lines ? *from : 0;
@@ -61,11 +64,12 @@ struct Strip {
     }
 
     // A thread's four places are two pairs, half a strip apart: wide loads, and no two threads on one bank.
-    __device__ static int place(int thread, int i) { return 2 * thread + i % 2 + i / 2 * (EXTENT / 2); }
+    __device__ static int holder(int place) { return place % (EXTENT / 2) / 2; }
+    __device__ static int slot(int place) { return place / (EXTENT / 2) * 2 + place % 2; }
 
     __device__ static void take(const Real* shared, int k, int thread, Real (&values)[4]) {
-        const auto low = *reinterpret_cast<const Pair<Real>*>(shared + k * PITCH + place(thread, 0));
-        const auto high = *reinterpret_cast<const Pair<Real>*>(shared + k * PITCH + place(thread, 2));
+        const Pair<Real>* pairs = reinterpret_cast<const Pair<Real>*>(shared + k * PITCH);
+        const Pair<Real> low = pairs[thread], high = pairs[thread + EXTENT / 4];
         values[0] = low.first, values[1] = low.second, values[2] = high.first, values[3] = high.second;
     }
 };
@@ -75,7 +79,7 @@ __device__ void multiply_patch(const Product& op, Form left_form, Form right_for
     constexpr int TEAM = ROWS * COLUMNS / 16, TEAMS = THREADS / TEAM, CHUNK = TEAMS == 16 ? 64 : 16;
     using Left = Strip<Real, ROWS, CHUNK>;
     using Right = Strip<Real, COLUMNS, CHUNK>;
-    static_assert(Left::SIZE + Right::SIZE <= 16 * THREADS, "the strips fit where the teams add up");
+    static_assert(Left::SIZE + Right::SIZE <= SHARED_ENTRIES, "the strips fit where the teams add up");
 
     const int patch = blockIdx.x - op.first_block, across = (op.columns + COLUMNS - 1) / COLUMNS;
     const int top = patch / across * ROWS, edge = patch % across * COLUMNS;
@@ -85,12 +89,14 @@ __device__ void multiply_patch(const Product& op, Form left_form, Form right_for
 
     Real sums[4][4] = {};
     left.fetch(op.depth), right.fetch(op.depth);
+#pragma unroll 1
     for (int depth = op.depth; depth > 0; depth -= CHUNK) {
         left.publish(shared), right.publish(shared + Left::SIZE);
         __syncthreads();
         // The next chunk arrives while this one is multiplied.
         left.fetch(depth - CHUNK), right.fetch(depth - CHUNK);
-#pragma unroll 2
+        // Unrolled in float64, this loop would spill registers.
+#pragma unroll(sizeof(Real) == 4 ? 4 : 1)
         for (int k = team; k < min(CHUNK, depth); k += TEAMS) {
             Real a[4], b[4];
             Left::take(shared, k, y, a), Right::take(shared + Left::SIZE, k, x, b);
@@ -101,16 +107,18 @@ __device__ void multiply_patch(const Product& op, Form left_form, Form right_for
     }
 
     // The teams add up in a fixed order, so results repeat, and neighbouring threads write neighbouring entries.
+    constexpr int PITCH = THREADS + (COLUMNS == 16 ? 4 : 8);
 #pragma unroll
-    for (int i = 0; i < 16; i++)
-        shared[(team * ROWS + Left::place(y, i / 4)) * COLUMNS + Right::place(x, i % 4)] = sums[i / 4][i % 4];
+    for (int i = 0; i < 16; i++) shared[i * PITCH + threadIdx.x] = sums[i / 4][i % 4];
     __syncthreads();
     for (int at = threadIdx.x; at < ROWS * COLUMNS; at += THREADS) {
-        const int row = top + at / COLUMNS, column = edge + at % COLUMNS;
+        const int r = at / COLUMNS, c = at % COLUMNS, row = top + r, column = edge + c;
         if (row >= op.rows || column >= op.columns) continue;
+        const Real* parts =
+            shared + (4 * Left::slot(r) + Right::slot(c)) * PITCH + Left::holder(r) * (COLUMNS / 4) + Right::holder(c);
         Real sum = 0;
 #pragma unroll
-        for (int t = 0; t < TEAMS; t++) sum += shared[t * ROWS * COLUMNS + at];
+        for (int t = 0; t < TEAMS; t++) sum += parts[t * TEAM];
         Real& entry = static_cast<Real*>(op.out)[(long long)row * op.out_step + column];
         entry = add ? entry + scale * sum : scale * sum;
     }
@@ -128,12 +136,12 @@ __device__ void multiply(const Product& op, Form left, Form right, Real scale, b
 
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
 multiply_single(const __grid_constant__ Table<Product> table, double scale, int left, int right, int add) {
-    __shared__ __align__(16) float shared[16 * THREADS];
+    __shared__ __align__(16) float shared[SHARED_ENTRIES];
     multiply(table.of_this_block(), Form{left}, Form{right}, float(scale), add, shared);
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
 multiply_double(const __grid_constant__ Table<Product> table, double scale, int left, int right, int add) {
-    __shared__ __align__(16) double shared[16 * THREADS];
+    __shared__ __align__(16) double shared[SHARED_ENTRIES];
     multiply(table.of_this_block(), Form{left}, Form{right}, scale, add, shared);
 }
