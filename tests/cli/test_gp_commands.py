@@ -15,7 +15,7 @@ from tlrdask.cli._map import unwrapped
 from tlrdask.cli._predict import predict
 from tlrdask.cli._sample import sample
 from tlrdask.gp import GaussianProcess
-from tlrdask.kernels import Exponential, Matern
+from tlrdask.kernels import Exponential, Matern, Rotated
 
 X, Y = field(120)
 NEW = np.random.default_rng(1).random((30, 2))
@@ -73,6 +73,68 @@ def test_sample_writes_the_draws_of_its_seed():
     assert_array_equal([table["sample_1"], table["sample_2"]], GaussianProcess.load("model").sample_y(NEW, 2, 7).T)
 
 
+def test_covariates_and_reml_match_dense_kriging(folder):
+    height, new_height = 900 * np.sin(30 * X[:, 0]), 900 * np.sin(30 * NEW[:, 0])
+    np.savetxt("data.csv", np.column_stack([height, X, Y]), delimiter=",", header="height,lon,lat,temp", comments="")
+    np.savetxt("high.csv", np.column_stack([NEW, new_height]), delimiter=",", header="lon,lat,Height", comments="")
+    printed = run(f"{FIT} --output model {FIXED} --covariates 1 --reml").stdout
+    dense = Dense(KERNEL, 0.05, "constant", X, Y, height)
+    assert f"height: {dense.coefficients[1]:.6g}" in printed
+    assert f"{dense.restricted_log_likelihood():.4f} (restricted)" in printed
+    run("predict model high.csv --output out.csv --map map.png")
+    mean, covariance = dense.mean_and_covariance(NEW, new_height)
+    assert_allclose([results()["mean"], results()["std"] ** 2], [mean, covariance.diagonal()], atol=1e-7)
+    run("sample model high.csv --output out.npy --covariates 3")
+    assert_array_equal(np.load("out.npy"), GaussianProcess.load("model").sample_y(NEW, covariates=new_height)[:, 0])
+    assert "Use --covariates" in run("predict model new.csv --output out.csv", 1).stderr
+    assert "a --grid lacks" in run("predict model --grid 5x5 --output out.csv", 1).stderr
+
+
+def test_the_direction_nu_and_standard_errors_are_those_of_the_library():
+    np.savetxt("data.csv", np.column_stack([X, Y])[:50], delimiter=",", header="lon,lat,temp", comments="")
+    printed = run(f"{FIT} --output model --angle 0 --fit-nu --standard-errors").stdout
+    direct = GaussianProcess(Rotated(Matern(1.5, (0.2, 0.2))), 0.1, "constant", fit_nu=True).fit(X[:50], Y[:50])
+    loaded = GaussianProcess.load("model")
+    assert loaded.log_likelihood_ == pytest.approx(direct.log_likelihood_, abs=1e-3)
+    assert f"{loaded.kernel_.angle:.6g} ± {loaded.standard_errors()['angle']:.3g} degrees" in printed
+
+
+def test_validation_matches_refitting_without_each_row():
+    printed = run(f"{FIT} --output model {FIXED} --validate").stdout
+    rests = (Dense(KERNEL, 0.05, "constant", np.delete(X, row, 0), np.delete(Y, row)) for row in range(len(Y)))
+    means, variances = np.array(
+        [[*map(np.sum, rest.mean_and_covariance(X[[row]]))] for row, rest in enumerate(rests)]
+    ).T
+    assert f"Left-out RMSE   {np.sqrt(np.mean((Y - means) ** 2)):.6g}" in printed
+    assert f"95% coverage    {np.mean(np.abs(Y - means) < 1.96 * np.sqrt(variances + 0.05)):.1%}" in printed
+
+
+@pytest.mark.parametrize(
+    "options", ["--coords lon,lat --length-scale 0.3,0.1 --angle 20", "--coords lon --length-scale 1"]
+)
+def test_the_report_is_one_page_with_the_figures_and_two_pictures(folder, options):
+    (folder / "data.csv").write_text((folder / "data.csv").read_text().replace("temp", "<b>$^$"))
+    line = f"fit data.csv {options} --value 3 --no-optimize --variance 2 --nugget 0.05 --output model --report fit.html"
+    printed, page = run(line).stdout, (folder / "fit.html").read_text()
+    assert all(f"<td>{row[16:]}</td>" in page for row in printed.splitlines()) and "Left-out RMSE" in printed
+    assert page.count('src="data:image/png') == page.count("src=") == 2 and "<b>" not in page
+
+
+def test_a_grid_spans_the_data():
+    run("predict model --grid 7x4 --output out.csv --map map.png")
+    table, (low, high) = results(), (X.min(axis=0), X.max(axis=0))
+    grid = np.array([(x, y) for y in np.linspace(low[1], high[1], 4) for x in np.linspace(low[0], high[0], 7)])
+    mean, covariance = Dense(KERNEL, 0.05, "constant", X, Y).mean_and_covariance(grid)
+    assert_allclose(table.tolist(), np.column_stack([grid, mean, covariance.diagonal() ** 0.5]), atol=1e-7)
+    assert (np.ptp(imread("map.png")[..., :3], axis=2) > 0.1).mean() > 0.5
+
+
+def test_a_grid_stays_with_data_across_the_date_line():
+    GaussianProcess(Matern(1.5, 900), 0.1, None, False, lonlat=True).fit([[170, 0], [-175, 9]], [1, 2]).save("model")
+    run("sample model --grid 4x1 --output out.csv")
+    assert (results()["longitude"].tolist(), set(results()["latitude"])) == ([170, 175, 180, 185], {4.5})
+
+
 def test_the_map_has_two_coloured_panels():
     run("predict model new.csv --output out.csv --map map.png")
     coloured = np.ptp(imread("map.png")[..., :3], axis=2) > 0.1
@@ -101,6 +163,18 @@ def test_a_table_from_a_spreadsheet_gives_the_same_model(folder):
         (f"{FIT} --output model --no-optimize", "give --length-scale, --variance and --nugget"),
         (f"{FIT} --output model --variance 1 --variance 2", "once for each --kernel"),
         (f"{FIT} --output model --kernel cubic", "there is no kernel"),
+        (f"{FIT} --output model --covariates temp", "temp"),
+        (f"{FIT} --output model --report data.csv", "would replace"),
+        (f"{FIT} --output fitted --report ./fitted", "would replace"),
+        (f"{FIT} --output model --report nowhere/fit.html", "no folder"),
+        (f"{FIT} --output model --angle 0 --lonlat --length-scale 5", "leave out --angle"),
+        (f"{FIT} --output model --angle 0 --length-scale 5", "give two in --length-scale"),
+        (f"{FIT} --output model {FIXED} --fit-nu", "leave out --fit-nu"),
+        ("predict model --output out.csv", "either a table NEW"),
+        ("predict model new.csv --grid 5x5 --output out.csv", "either a table NEW"),
+        ("predict model --grid 5 --output out.csv", "as in 100x100"),
+        ("predict model --grid 9999999x9999999 --output out.csv", "smaller grid"),
+        ("predict model new.csv --covariates lon --output out.csv", "has 0 covariates"),
         ("predict data.csv new.csv --output out.csv", "not a tlrdask model"),
         ("predict model new.csv --output new.csv", "would replace the input"),
         ("predict model new.csv --output out.csv --coords lon", "has 2 coordinates"),

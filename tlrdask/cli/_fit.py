@@ -12,13 +12,16 @@ import numpy as np
 from tlrdask.backends import Device
 from tlrdask.cli._axes import LONLAT, in_order
 from tlrdask.cli._cluster import cluster_options
-from tlrdask.cli._kriging import progress_option
+from tlrdask.cli._fit_report import write_fit_report
+from tlrdask.cli._fit_summary import parameter_rows, validation_rows
+from tlrdask.cli._kriging import check_distinct, progress_option
 from tlrdask.cli._options import COLUMNS, KERNEL_NAMES, LENGTH_SCALES, make_kernel, missing_options, read_columns
-from tlrdask.cli._tables import position
+from tlrdask.cli._report import check_report
+from tlrdask.cli._tables import Table, position
 from tlrdask.gp import GaussianProcess
 from tlrdask.gp._model_file import check_replaceable
 from tlrdask.gp._observations import EARTH_RADIUS_KM
-from tlrdask.kernels import Kernel, Sum
+from tlrdask.gp._parameters import assembled
 
 _POSITIVE = click.FloatRange(min=0, min_open=True)
 
@@ -45,6 +48,13 @@ _POSITIVE = click.FloatRange(min=0, min_open=True)
 @click.option("--optimize/--no-optimize", default=True, help="Start from the parameters (the default), or keep them.")
 @click.option("--max-evaluations", type=click.IntRange(min=1), default=200, help="The most factorizations to try.")
 @click.option("--tol", type=_POSITIVE, help="The error allowed in each tile. By default, 1e-8 of the variance or less.")
+@click.option("--covariates", type=COLUMNS, metavar="a,b", help="Columns that join the trend, such as elevation.")
+@click.option("--reml", is_flag=True, help="Use the restricted likelihood.")
+@click.option("--angle", type=float, metavar="DEGREES", help="Turn the first length scale's axis, and fit the angle.")
+@click.option("--fit-nu", is_flag=True, help="Fit the smoothness too. This is slow.")
+@click.option("--standard-errors", is_flag=True, help="Print the standard errors of the parameters.")
+@click.option("--validate", is_flag=True, help="Predict each observation from the rest; print the RMSE and coverage.")
+@click.option("--report", metavar="FILE.html", help="Validate, and write a page with the variogram and the errors.")
 @missing_options
 @progress_option
 @cluster_options
@@ -58,6 +68,12 @@ def fit(
     variances: tuple[float, ...],
     nugget: float | None,
     trend: Any,
+    covariates: tuple[str, ...] | None,
+    reml: bool,
+    angle: float | None,
+    standard_errors: bool,
+    validate: bool,
+    report: str | None,
     drop_missing: bool,
     missing: tuple[str, ...],
     connect: Callable[[], AbstractContextManager[Device]],
@@ -69,27 +85,54 @@ def fit(
     for option, given in (("--length-scale", lengths), ("--variance", variances)):
         if given and len(given) != len(names):
             raise click.UsageError(f"give {option} once for each --kernel: {len(names)} times, not {len(given)}")
+    if options["fit_nu"] and not options["optimize"]:
+        raise click.UsageError("--no-optimize keeps the parameters, so leave out --fit-nu")
     check_replaceable(output)
-    table = read_columns(data, [*coords, value], drop_missing, missing)
-    # Other tables are searched for these names, and there a position may mean another column.
-    spelling = {
-        name: typed for name, typed in zip(table.names, coords, strict=False) if not position(typed) or position(name)
-    }
-    if options["lonlat"] and len(coords) == 2:
-        table = in_order(table, LONLAT, "--lonlat takes")
-    coords = tuple(spelling.get(name, name) for name in table.names[:-1])
-    X, y = table.values[:, :-1], table.values[:, -1]
+    if report:
+        check_report(report)
+        check_distinct("--report", report, data, output)
+    table, columns = _read(data, coords, covariates or (), value, options["lonlat"], drop_missing, missing)
+    axes = len(coords)
+    X, W, y = table.values[:, :axes], table.values[:, axes:-1], table.values[:, -1]
     spread = float(y.var()) or 1.0
-    kernel = _kernel(
-        names,
-        lengths or _starting_lengths(X, len(names), options["lonlat"]),
-        variances or (spread / len(names),) * len(names),
-    )
+    if not lengths:
+        lengths = tuple(
+            one * (1 if angle is None else 2) for one in _starting_lengths(X, len(names), options["lonlat"])
+        )
+    terms = zip(names, lengths, variances or (spread / len(names),) * len(names), strict=True)
+    kernel = assembled([make_kernel(*term) for term in terms], angle)
     nugget, trend = spread / 10 if nugget is None else nugget, None if trend == "none" else trend
     with connect() as device:
-        process = GaussianProcess(kernel, nugget, trend, device=device, **options).fit(X, y)
-        process.save(output, coords)
-        click.echo(_summary(process))
+        process = GaussianProcess(kernel, nugget, trend, device=device, method="reml" if reml else "ml", **options)
+        process.fit(X, y, W).save(output, columns[:axes], columns[axes:] or None)
+        rows = parameter_rows(process, table.names[axes:-1], process.standard_errors() if standard_errors else {})
+        _print(rows)
+        if validate or report:
+            left_out = process.leave_one_out()
+            _print(scores := validation_rows(y, *left_out))
+        if report:
+            write_fit_report(report, rows + scores, process, [*table.names[:axes], table.names[-1]], left_out)
+
+
+def _read(
+    path: str,
+    coords: tuple[str, ...],
+    covariates: tuple[str, ...],
+    value: str,
+    lonlat: bool,
+    drop_missing: bool,
+    missing: tuple[str, ...],
+) -> tuple[Table, tuple[str, ...]]:
+    """The coordinates, covariates and value, and the names under which the model keeps all but the last."""
+    table = read_columns(path, [*coords, *covariates, value], drop_missing, missing)
+    if table.names[-1] in table.names[len(coords) : -1]:
+        raise click.UsageError(f"{table.names[-1]} is the value, so it cannot be among the --covariates")
+    # Other tables are searched for these names, and there a position may mean another column.
+    pairs = zip(table.names[:-1], (*coords, *covariates), strict=True)
+    spelling = {name: typed for name, typed in pairs if not position(typed) or position(name)}
+    if lonlat and len(coords) == 2:
+        table = in_order(table, LONLAT, "--lonlat takes")
+    return table, tuple(spelling.get(name, name) for name in table.names[:-1])
 
 
 def _starting_lengths(X: np.ndarray, terms: int, lonlat: bool) -> tuple[tuple[float, ...], ...]:
@@ -99,25 +142,5 @@ def _starting_lengths(X: np.ndarray, terms: int, lonlat: bool) -> tuple[tuple[fl
     return tuple((0.2 * extent / 6**rank,) for rank in reversed(range(terms)))
 
 
-def _kernel(names: tuple[str, ...], lengths: tuple[tuple[float, ...], ...], variances: tuple[float, ...]) -> Kernel:
-    terms = tuple(make_kernel(*term) for term in zip(names, lengths, variances, strict=True))
-    return terms[0] if len(terms) == 1 else Sum(terms)
-
-
-def _summary(process: GaussianProcess) -> str:
-    def numbers(values: Any) -> str:
-        return ", ".join(f"{number:.6g}" for number in np.atleast_1d(values))
-
-    terms: Any = process.kernel_.terms if isinstance(process.kernel_, Sum) else [process.kernel_]
-    unit = " km" if process.lonlat else ""
-    rows = [
-        ("Observations", f"{len(process.y_train_):,}"),
-        *(
-            ("Kernel", f"matern:{t.nu:g}, length scale {numbers(t.length_scale)}{unit}, variance {t.variance:.6g}")
-            for t in terms
-        ),
-        ("Nugget", numbers(process.nugget_)),
-        ("Trend", f"{process.trend}: {numbers(process.trend_coefficients_)}" if process.trend else "none"),
-        ("Log-likelihood", f"{process.log_likelihood_:.4f}"),
-    ]
-    return "\n".join(f"{label:<16}{text}" for label, text in rows)
+def _print(rows: list[tuple[str, str]]) -> None:
+    click.echo("\n".join(f"{label:<16}{text}" for label, text in rows))

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from typing import Any
 
 import click
 
 from tlrdask.backends import Device
 from tlrdask.cli._cluster import cluster_options
-from tlrdask.cli._kriging import new_locations_options, read_new_locations
+from tlrdask.cli._kriging import check_distinct, new_locations_options, read_new_locations
 from tlrdask.cli._map import check_map, draw_map
 from tlrdask.cli._tables import write_table
 from tlrdask.gp import GaussianProcess
@@ -22,26 +23,24 @@ from tlrdask.gp import GaussianProcess
 @cluster_options
 def predict(
     model: str,
-    new: str,
     output: str,
-    coords: tuple[str, ...] | None,
     include_nugget: bool,
-    drop_missing: bool,
-    missing: tuple[str, ...],
     progress: bool | None,
     std: bool,
     picture: str | None,
     connect: Callable[[], AbstractContextManager[Device]],
+    **where: Any,
 ) -> None:
-    """Write the table NEW with the mean and standard deviation that MODEL predicts for each row."""
-    table = read_new_locations(model, new, coords, output, drop_missing, missing)
+    """Write the table NEW, or a grid, with the mean and standard deviation that MODEL predicts for each row."""
+    table, X, W = read_new_locations(model, output, **where)
     if picture:
-        check_map(picture, len(table.names))
+        check_map(picture, X.shape[1])
+        check_distinct("--map", picture, model, where["new"])
     with connect() as device:
         process = GaussianProcess.load(model, device=device, progress=progress)
-        found = process.predict(table.values, return_std=std, include_nugget=include_nugget)
+        found = process.predict(X, return_std=std, include_nugget=include_nugget, covariates=W)
     columns = {"mean": found[0], "std": found[1]} if std else {"mean": found}
     write_table(output, columns, beside=table)
     if picture:
-        draw_map(picture, table, columns, lonlat=process.lonlat)
+        draw_map(picture, table, columns, lonlat=process.lonlat, grid=where["grid"])
     click.echo(f"Wrote {len(table.values):,} predictions to {output}")

@@ -1,4 +1,4 @@
-"""The page that ``tlrdask factor --report`` writes: one file, which loads nothing else."""
+"""The pages that ``--report`` writes, each one file that loads nothing else, and that of ``tlrdask factor``."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ import base64
 import importlib
 import io
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from html import escape
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -48,10 +49,23 @@ def check_report(path: str | os.PathLike[str]) -> None:
 def write_report(path: str | os.PathLike[str], figures: Mapping[str, str], factor: Factor) -> None:
     """``figures`` maps labels to formatted values. A lazy factor is computed, once."""
     factor = factor.persist()
-    image = io.BytesIO()
-    factor.plot_ranks().savefig(image, format="png", dpi=150, metadata={"Software": None})
-    title = f"{type(factor).__name__} of {factor.shape[0]:,} rows"
-    rows = "\n".join(f"<tr><th>{escape(label)}</th><td>{escape(value)}</td></tr>" for label, value in figures.items())
+    body = f"""<h2>Ranks</h2>
+{picture(factor.plot_ranks(), "Heatmap and distribution of ranks")}
+<h2>Time by phase</h2>
+{_phases(factor.report)}"""
+    write_page(path, f"{type(factor).__name__} of {factor.shape[0]:,} rows", figures.items(), body)
+
+
+def picture(figure: Any, description: str) -> str:
+    """A Matplotlib figure as an HTML element."""
+    figure.savefig(image := io.BytesIO(), format="png", dpi=150, metadata={"Software": None})
+    return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
+
+
+def write_page(path: str | os.PathLike[str], title: str, figures: Iterable[tuple[str, str]], body: str) -> None:
+    """``body`` is HTML, and the rest plain text."""
+    title = escape(title)
+    rows = "\n".join(f"<tr><th>{escape(label)}</th><td>{escape(value)}</td></tr>" for label, value in figures)
     page = f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -66,10 +80,7 @@ def write_report(path: str | os.PathLike[str], figures: Mapping[str, str], facto
 <table><tbody>
 {rows}
 </tbody></table>
-<h2>Ranks</h2>
-<img alt="Heatmap and distribution of ranks" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">
-<h2>Time by phase</h2>
-{_phases(factor.report)}
+{body}
 </body>
 </html>
 """

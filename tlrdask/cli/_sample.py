@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from typing import Any
 
 import click
 
@@ -21,21 +22,18 @@ from tlrdask.gp import GaussianProcess
 @cluster_options
 def sample(
     model: str,
-    new: str,
     output: str,
-    coords: tuple[str, ...] | None,
     include_nugget: bool,
-    drop_missing: bool,
-    missing: tuple[str, ...],
     progress: bool | None,
     samples: int,
     seed: int,
     connect: Callable[[], AbstractContextManager[Device]],
+    **where: Any,
 ) -> None:
-    """Write the table NEW with joint draws from MODEL at its rows, given the observations."""
-    table = read_new_locations(model, new, coords, output, drop_missing, missing)
+    """Write the table NEW, or a grid, with joint draws from MODEL at its rows, given the observations."""
+    table, X, W = read_new_locations(model, output, **where)
     with connect() as device:
         process = GaussianProcess.load(model, device=device, progress=progress)
-        draws = process.sample_y(table.values, samples, seed, include_nugget=include_nugget)
+        draws = process.sample_y(X, samples, seed, include_nugget=include_nugget, covariates=W)
     write_table(output, {f"sample_{number}": draw for number, draw in enumerate(draws.T, 1)}, beside=table)
     click.echo(f"Wrote {samples:,} sample(s) at {len(draws):,} locations to {output}")
