@@ -21,7 +21,7 @@ Selection: TypeAlias = Any
 
 ALL = slice(None)
 SINGLE, DOUBLE = 4, 8
-DTYPES = {SINGLE: np.dtype(np.float32), DOUBLE: np.dtype(np.float64)}
+DTYPES: dict[int, np.dtype] = {SINGLE: np.dtype(np.float32), DOUBLE: np.dtype(np.float64)}
 _FORMS = {(itemsize, flag): Form(itemsize, flag) for itemsize in DTYPES for flag in (False, True)}
 
 

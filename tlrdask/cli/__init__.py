@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from tlrdask.cli._check import check
 from tlrdask.cli._factor import factor
 from tlrdask.cli._fit import fit
 from tlrdask.cli._info import info
@@ -58,5 +59,5 @@ def main() -> None:
     """Factor large dense symmetric matrices in tile low rank form."""
 
 
-for command in (factor, solve, info, fit, predict, sample):
+for command in (factor, solve, info, fit, predict, sample, check):
     main.add_command(command)
