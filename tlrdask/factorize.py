@@ -87,8 +87,10 @@ def _factorize(
         rebatch=config.rebatch,
         **options,
     )
-    shards = min(config.shards or choose_shards(header.layout, resources), header.layout.tiles)
-    shape = GraphSpec(shards, resources.groups, config.fuse, config.lookahead)
+    shards = min(config.shards or choose_shards(header.layout, resources, header.device), header.layout.tiles)
+    # A lone GPU has nobody to hurry for, and the extra chain would double its launches.
+    lookahead = config.lookahead and (header.device == "cpu" or shards > 1)
+    shape = GraphSpec(shards, resources.groups, config.fuse, lookahead)
     writing = 0 if path is None else count_checkpoint_tasks(shards, shape.groups)
     check_task_count(shape.count_tasks(spec) + writing, header.layout, shards)
     source, spec, checkpoint = (matrix._lazy(), spec, None) if path is None else _with_checkpoint(matrix, spec, path)

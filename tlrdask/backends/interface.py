@@ -86,6 +86,9 @@ class Backend(Protocol):
     def cholesky(self, matrix: Array) -> tuple[Array, np.ndarray] | None:
         """The packed Cholesky factor, and its diagonal on the host; or None. Overwrites the lower triangle."""
 
+    def eigenpairs(self, matrix: Array) -> tuple[Array, Array]:
+        """As `numpy.linalg.eigh`, and like it raises `numpy.linalg.LinAlgError` if it does not converge."""
+
     def pack(self, matrix: Array) -> Array:
         """The lower triangle, row after row."""
 

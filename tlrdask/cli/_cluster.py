@@ -18,6 +18,7 @@ import click
 from distributed import Client, LocalCluster, Security, Worker, WorkerPlugin
 
 from tlrdask.backends import Device, get_backend
+from tlrdask.backends.cuda import runtime
 from tlrdask.collection.sizing import CPU_COUNT
 
 _CONNECT_SECONDS = 5
@@ -108,7 +109,8 @@ def _cpu_cluster(workers: int) -> LocalCluster:
 
 
 def _gpu_cluster(workers: int | None) -> LocalCluster:
-    gpus = get_backend("cuda").xp.cuda.runtime.getDeviceCount()
+    # Not the back end itself, whose CUDA context would take memory from the first worker.
+    gpus = runtime.library().cuda.runtime.getDeviceCount()
     if workers and workers > gpus:
         raise click.UsageError(f"--workers is {workers}, but each worker takes a GPU and this machine shows {gpus}")
     try:

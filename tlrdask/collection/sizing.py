@@ -79,13 +79,15 @@ def choose_tile_size(n: int, dimension: int | None, device: str) -> int:
     return size
 
 
-def choose_shards(layout: Layout, resources: Resources) -> int:
+def choose_shards(layout: Layout, resources: Resources, device: str = "cpu") -> int:
     """One for each thread: lookahead keeps them busy, and every further shard costs a task in each column.
 
     A small cluster can afford two for each worker, and so has shards to give to workers that join.
+    A GPU takes one, since a second would double its launches and halve its batches.
     """
     movable = 2 * resources.workers if resources.workers <= _SMALL_CLUSTER else 0
-    shards = max(1, min(max(resources.threads, movable), layout.tiles // 2))
+    wanted = max(resources.threads, movable) if device == "cpu" else resources.threads if resources.workers else 1
+    shards = max(1, min(wanted, layout.tiles // 2))
     logger.debug("%d shards for %d tile rows on %d threads", shards, layout.tiles, resources.threads)
     return shards
 

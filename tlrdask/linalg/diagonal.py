@@ -111,7 +111,7 @@ def _repaired(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel, tile: A
     backend, error = spec.backend, spec.compression_error(panel)
     deficit = math.inf
     if bool(backend.xp.isfinite(tile).all()):
-        values, vectors = backend.xp.linalg.eigh(tile)
+        values, vectors = backend.eigenpairs(tile)
         deficit = -float(values[0]) * panel.unit
     if deficit <= _REPAIRABLE * error:
         lift = backend.xp.maximum(error / panel.unit - values, 0.0)

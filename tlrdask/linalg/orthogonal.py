@@ -15,8 +15,17 @@ _BELOW_NOTICE = 0.25
 
 
 def _pivots(found: Elimination) -> np.ndarray:
-    pivots = found.factor.backend.to_host(found.pivots)
-    if np.isnan(pivots[:, 0]).any():
+    return _checked(found.factor.backend.to_host(found.pivots))
+
+
+def _both_pivots(first: Elimination, second: Elimination) -> np.ndarray:
+    """With one wait for the device."""
+    backend = first.factor.backend
+    return _checked(backend.to_host(backend.xp.stack([first.pivots, second.pivots])))
+
+
+def _checked(pivots: np.ndarray) -> np.ndarray:
+    if np.isnan(pivots[..., 0]).any():
         raise np.linalg.LinAlgError("a tile cannot be compressed: its entries overflow or are not finite")
     return pivots
 
@@ -51,14 +60,13 @@ def extend(bases: Blocks, samples: Blocks, cutoffs: np.ndarray) -> tuple[Blocks,
             careful = np.flatnonzero((known.rows > 0) | (_GRAM_RESOLUTION * pivots.max(axis=1) > floors))
         new = multiply(known.row_range(known.rows, found), first.transform.top(found), rest)
         added = found.copy()
-        if found[careful].any():
+        if not backend.reads_freely or found[careful].any():
             rough = new[careful]
             _deflate(rough, known[careful])
             second = eliminate(rough, _VANISHED)
             copy(rough, product(second.transform, rough))
-            added[careful] = np.count_nonzero(_pivots(second), axis=1)
-        if not backend.reads_freely:
-            pivots = _pivots(first)
+            pivots, kept = (pivots, _pivots(second)) if backend.reads_freely else _both_pivots(first, second)
+            added[careful] = np.count_nonzero(kept, axis=1)
         ranks[tiles] += added
         again = (_GRAM_RESOLUTION * pivots.max(axis=1) > floors) & (ranks[tiles] < m)
         if not again.any():

@@ -78,6 +78,9 @@ class CpuBackend:
             return None
         return self.pack(matrix), matrix.diagonal().copy()
 
+    def eigenpairs(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.linalg.eigh(matrix)
+
     def pack(self, matrix: np.ndarray) -> np.ndarray:
         matrix, size = np.ascontiguousarray(matrix), len(matrix)
         packed = np.empty(size * (size + 1) // 2)

@@ -6,6 +6,7 @@ What is large and regular is left to cuBLAS and cuSOLVER. `tlrdask.backends.inte
 from __future__ import annotations
 
 import functools
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ import numpy as np
 from tlrdask.backends.cuda import runtime, tables
 from tlrdask.backends.cuda.launching import WARPS, Kernels
 from tlrdask.backends.interface import Array, Device, Form
+
+_CUBLAS_SIDE = 128
 
 
 def _bits(itemsize: int, transposed: bool = False) -> int:
@@ -47,10 +50,31 @@ class CudaBackend:
         return array.data.ptr
 
     def multiply(self, table: np.ndarray, itemsize: int, left: Form, right: Form, scale: float, add: bool) -> float:
-        records, blocks = tables.products(table, add, self._multiprocessors)
-        name = "multiply_single" if itemsize == 4 else "multiply_double"
-        self._kernels.launch_table(name, blocks, records, float(scale), _bits(*left), _bits(*right), add)
+        if add or not self._multiplied_by_cublas(table, itemsize, left, right, scale):
+            records, blocks = tables.products(table, add, self._multiprocessors)
+            name = "multiply_single" if itemsize == 4 else "multiply_double"
+            self._kernels.launch_table(name, blocks, records, float(scale), _bits(*left), _bits(*right), add)
         return 2.0 * float(table[0] * table[1] @ table[2])
+
+    def _multiplied_by_cublas(self, table: np.ndarray, itemsize: int, left: Form, right: Form, scale: float) -> bool:
+        """One large product of one type and without gaps, which CuPy passes on as it lies."""
+        if table.shape[1] != 1 or table[:3].min() < _CUBLAS_SIDE or not left.itemsize == right.itemsize == itemsize:
+            return False
+        rows, columns, depth, *places = table[:, 0].tolist()
+        flags = False, left.transposed, right.transposed
+        sizes = (rows, columns), (rows, depth), (depth, columns)
+        shapes = [size[::-1] if flag else size for size, flag in zip(sizes, flags, strict=True)]
+        if places[1::2] != [width for _, width in shapes]:
+            return False
+        out, a, b = (self._view(*where, itemsize) for where in zip(places[::2], shapes, strict=True))
+        self.xp.matmul(a.T if left.transposed else a, b.T if right.transposed else b, out=out)
+        if scale != 1:
+            out *= float(scale)
+        return True
+
+    def _view(self, address: int, shape: tuple[int, ...], itemsize: int) -> Array:
+        interface = {"shape": shape, "typestr": f"<f{itemsize}", "data": (address, False), "version": 3}
+        return self.xp.asarray(SimpleNamespace(__cuda_array_interface__=interface))
 
     def copy(self, table: np.ndarray, itemsize: int, source: Form, scale: float, add: bool) -> None:
         records, blocks = tables.copies(table, source.transposed)
@@ -80,6 +104,10 @@ class CudaBackend:
         diagonal = self.xp.empty(len(factor))
         packed, diagonal = self._pack(factor, diagonal), self.to_host(diagonal)
         return (packed, diagonal) if np.isfinite(diagonal).all() else None
+
+    def eigenpairs(self, matrix: Array) -> tuple[Array, Array]:
+        with runtime.extensions().errstate(linalg="raise"):
+            return self.xp.linalg.eigh(matrix)
 
     def pack(self, matrix: Array) -> Array:
         return self._pack(matrix, None)

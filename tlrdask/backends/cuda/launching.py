@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import socket
 from importlib import resources
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 THREADS, WARPS = 256, 8
 OPTIONS = ("--std=c++17",)
+_OLDEST_CAPABILITY = 70
 _FILES = ("common.cu", "multiply.cu", "copy.cu", "eliminate.cu", "rows.cu")
 # A kernel's arguments may take 4096 bytes in all.
 _INLINED_BYTES, _HEADER_BYTES = 4032, 16
@@ -23,7 +25,7 @@ def source() -> str:
 
 
 class Kernels:
-    """CuPy compiles them for each device at first use, and keeps the result on disk.
+    """CuPy compiles them in a few seconds, and keeps the result on disk.
 
     Everything goes to the current stream. Memory that is freed is used again only later in that stream, so a table or
     an operand need not outlive the call that launches its kernel.
@@ -31,7 +33,21 @@ class Kernels:
 
     def __init__(self, xp: Any) -> None:
         self._xp = xp
-        self._function = functools.cache(xp.RawModule(code=source(), options=OPTIONS).get_function)
+        capability = int(xp.cuda.Device().compute_capability)
+        if capability < _OLDEST_CAPABILITY:
+            raise RuntimeError(
+                f"the GPU of {socket.gethostname()} has compute capability {capability / 10}, and tlrdask needs "
+                f"{_OLDEST_CAPABILITY / 10} (Volta) or later. Use another GPU, or the CPU."
+            )
+        module = xp.RawModule(code=source(), options=OPTIONS)
+        try:
+            module.compile()
+        except Exception as error:  # CuPy's CompileException derives from nothing narrower.
+            raise RuntimeError(
+                f"the CUDA kernels cannot be compiled or loaded on {socket.gethostname()} ({error}). Install "
+                "tlrdask[cuda12] or tlrdask[cuda13], to match the driver and the GPU: CUDA 13 has no Volta."
+            ) from error
+        self._function = functools.cache(module.get_function)
 
     def launch(self, name: str, blocks: int, *arguments: Any) -> None:
         """Python's integers and flags are passed as C's ``int``, its floats as ``double``, and None as null."""

@@ -10,10 +10,14 @@ from typing import Any
 _WHO_NEEDS_IT = "Every worker needs CuPy and a GPU; a client of a cluster needs neither."
 # dask-cuda spills before results fill this last share of the device.
 _UNSPILLED_SHARE = 0.2
+_REFUSED = {
+    "CUPY_TF32": "rounds float32 products to 10 bits, which breaks the tolerance",
+    "CUPY_CUDA_PER_THREAD_DEFAULT_STREAM": "would let a task read what another thread's task is still writing",
+}
 
 
 def library() -> Any:
-    """The ``cupy`` module, once it is known to work here."""
+    """The ``cupy`` module, once it is known to have a GPU and its libraries. This makes no CUDA context."""
     try:
         import cupy
     except ImportError as error:
@@ -35,15 +39,23 @@ def _checked(cupy: Any) -> Any:
             f"device 'cuda' needs a GPU, and CuPy finds none on {socket.gethostname()} ({problem}). "
             f"Check nvidia-smi and CUDA_VISIBLE_DEVICES. {_WHO_NEEDS_IT}"
         )
-    try:
-        extensions()
-    except ImportError as error:
-        raise RuntimeError(
-            f"CuPy cannot load the CUDA libraries on {socket.gethostname()} ({error}). "
-            "Install tlrdask[cuda12] or tlrdask[cuda13], which bring them."
-        ) from error
-    if os.environ.get("CUPY_TF32", "0") not in ("", "0"):
-        raise RuntimeError("CUPY_TF32 rounds float32 products to 10 bits, which breaks the tolerance: unset it")
+    # CuPy loads each library at first use, which for cuSOLVER would be after the whole matrix had been built.
+    loaders = {
+        "NVRTC": lambda: cupy.cuda.nvrtc.getVersion(),
+        "cuBLAS": extensions,
+        "cuSOLVER": lambda: cupy.cuda.cusolver,
+    }
+    for name, load in loaders.items():
+        try:
+            load()
+        except (ImportError, OSError, RuntimeError) as error:
+            raise RuntimeError(
+                f"CuPy cannot load {name} on {socket.gethostname()} ({error}). "
+                "Install tlrdask[cuda12] or tlrdask[cuda13], which bring the CUDA libraries."
+            ) from error
+    for variable, harm in _REFUSED.items():
+        if os.environ.get(variable, "0") not in ("", "0"):
+            raise RuntimeError(f"{variable} {harm}: unset it")
     return cupy
 
 
