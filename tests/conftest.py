@@ -4,13 +4,38 @@ from pathlib import Path
 import dask
 import pytest
 from distributed import Client, LocalCluster
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
+
+from tests.standin.places import place, running_on
+from tlrdask.collection import checks
 
 settings.register_profile(
     "quick", derandomize=True, deadline=None, database=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
+settings.register_profile("unshrunk", settings.get_profile("quick"), phases=[Phase.generate])
 settings.load_profile("quick")
 pytest.register_assert_rewrite("tests.support")
+
+
+def pytest_generate_tests(metafunc):
+    if "default_device" in metafunc.fixturenames:
+        on_cluster = {"client", "shared_cluster"} & set(metafunc.fixturenames)
+        names = (
+            ["cpu"] if on_cluster or metafunc.definition.get_closest_marker("cpu_only") else ["cpu", "standin", "gpu"]
+        )
+        metafunc.parametrize("default_device", [place(name) for name in names], indirect=True)
+
+
+@pytest.fixture
+def default_device(request, monkeypatch):
+    """Runs a test on each back end, by changing where a matrix is built when no device is named."""
+    if request.param != "cpu" and request.node.callspec.params.get("scheduler") == "cluster":
+        pytest.skip("the shared cluster's workers have no device")
+    with running_on(request, request.param) as device:
+        if device != "cpu":
+            usual = checks.device_for
+            monkeypatch.setattr(checks, "device_for", lambda named, *inputs: usual(named or device, *inputs))
+        yield device
 
 
 def pytest_collection_modifyitems(items):

@@ -9,6 +9,8 @@ import tlrdask as tlr
 from tests.support import exponential, factor_error, norm, random_points
 
 KERNEL = tlr.kernels.Exponential(0.2)
+pytestmark = pytest.mark.usefixtures("default_device")
+
 POINTS = random_points(200)
 DENSE = exponential(POINTS)
 
@@ -52,6 +54,7 @@ def test_narrow_input_is_computed_in_float64(dtype):
     assert norm(A @ np.eye(200) - exponential(points.astype(float), 20)) <= 2e-11
 
 
+@pytest.mark.cpu_only
 def test_a_float32_kernel_need_be_symmetric_only_to_its_own_rounding():
     def kernel(x, y):
         return np.float32(1 + x[:, :1]) * np.float32(KERNEL(x, y)) * np.float32(1 + y[:, 0])
@@ -107,17 +110,20 @@ def test_callers_arrays_are_not_changed():
         (lambda: tlr.from_function(KERNEL, 10**6, tile_size=10**6), MemoryError, "TiB.*smaller tile_size"),
     ],
 )
+@pytest.mark.cpu_only
 def test_bad_input_is_refused_at_once(call, error, message):
     with pytest.raises(error, match=message):
         call()
 
 
+@pytest.mark.cpu_only
 def test_a_job_too_large_for_memory_is_refused(monkeypatch):
     monkeypatch.setattr("tlrdask.collection.sizing.MEMORY_LIMIT", 2**30)
     with pytest.raises(MemoryError, match=r"1,000,000 rows .* at least .* GiB.* 1.00 GiB"):
         tlr.from_function(KERNEL, 10**6)
 
 
+@pytest.mark.cpu_only
 def test_millions_of_tasks_are_refused():
     A = tlr.from_function(KERNEL, 64_000, tile_size=32)
     with dask.config.set({"tlrdask.shards": 500}), pytest.raises(ValueError, match=r"1,010,000 tasks"):

@@ -12,16 +12,17 @@ import tlrdask as tlr
 from tests.support import exponential, factor_error, random_points
 
 pytestmark = [
+    pytest.mark.usefixtures("default_device"),
     pytest.mark.filterwarnings("error::tlrdask.AccuracyWarning"),
     pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning"),
 ]
 POINTS = random_points(900)
 
 
-@pytest.fixture(scope="module")
-def ball():
+@pytest.fixture
+def ball(default_device):
     """Compressed far more loosely than it is factored, so that its ranks are poor guesses and ARA takes rounds."""
-    return tlr.problems.covariance(tlr.problems.ball(1000), nugget=0.5, tol=1e-1, tile_size=128).compute()
+    return tlr.problems.covariance(tlr.problems.ball(1000), nugget=0.5, tol=1e-1, tile_size=128).persist()
 
 
 def factor_with(A, seed=0, **config):
@@ -67,7 +68,7 @@ def test_mixed_precision_holds_when_rows_differ_in_scale():
     ids=["gaussian", "matern52", "repeated"],
 )
 def test_the_automatic_shift_factors_semidefinite_matrices(nu, points):
-    A = tlr.from_kernel(tlr.kernels.Matern(nu, 0.5), points, tol=1e-5, tile_size=64).compute()
+    A = tlr.from_kernel(tlr.kernels.Matern(nu, 0.5), points, tol=1e-5, tile_size=64).persist()
     dense = sklearn.Matern(0.5, nu=nu)(points)
     with pytest.raises((tlr.NotPositiveDefiniteError, tlr.AccuracyWarning), match="shift='auto'"):
         tlr.cholesky(A).compute()
@@ -83,7 +84,7 @@ def test_a_shift_is_added_to_the_diagonal():
 
 
 def test_compensation_prevents_a_breakdown():
-    A = tlr.from_kernel(tlr.kernels.Matern(2.5, 0.2), POINTS, nugget=2e-3, tol=1e-9, tile_size=64).compute()
+    A = tlr.from_kernel(tlr.kernels.Matern(2.5, 0.2), POINTS, nugget=2e-3, tol=1e-9, tile_size=64).persist()
     with pytest.raises((tlr.NotPositiveDefiniteError, tlr.AccuracyWarning), match="not positive definite"):
         tlr.cholesky(A, tol=1e-2).compute()
     report = tlr.cholesky(A, tol=1e-2, compensate=True).compute().report
@@ -126,6 +127,7 @@ def test_ldl_of_random_indefinite_matrices(half, half_tile, zero_diagonal):
     assert factor_error(F, dense) <= 1e-9
 
 
+@pytest.mark.cpu_only
 def test_ldl_of_a_distance_matrix():
     points = random_points(4000, 3)
     A = tlr.from_kernel(cdist, points).compute()

@@ -5,19 +5,26 @@ import scipy.sparse.linalg
 import tlrdask as tlr
 from tests.support import exponential, random_points
 
+pytestmark = pytest.mark.usefixtures("default_device")
+
 POINTS = random_points(600)
 DENSE = exponential(POINTS) + 0.01 * np.eye(600)
 B = np.random.default_rng(1).standard_normal((600, 3)) * [1e-200, 0, 1e200]
 
 
-@pytest.fixture(scope="module")
-def A():
-    return tlr.from_array(DENSE, POINTS, tol=1e-11, tile_size=150).compute()
+def held(lazy):
+    """In memory, which for a GPU means persisted: what is computed lies on the host."""
+    return lazy.compute() if lazy.device == "cpu" else lazy.persist()
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
+def A(default_device):
+    return held(tlr.from_array(DENSE, POINTS, tol=1e-11, tile_size=150))
+
+
+@pytest.fixture
 def F(A):
-    return tlr.cholesky(A, tol=1e-2).compute()
+    return held(tlr.cholesky(A, tol=1e-2))
 
 
 def test_cg_solves_each_column_at_its_own_scale(A, F):

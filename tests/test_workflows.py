@@ -18,6 +18,8 @@ from distributed import Client
 import tlrdask as tlr
 from tests.support import exponential, random_points
 
+pytestmark = pytest.mark.usefixtures("default_device")
+
 KERNEL = tlr.kernels.Exponential(0.2)
 POINTS = random_points(300)
 DENSE = exponential(POINTS)
@@ -70,6 +72,7 @@ def test_lazy_points_are_ordered_at_once():
     assert tokenize(factor(points=da.from_array(POINTS, chunks=(77, 1)))) == tokenize(factor())
 
 
+@pytest.mark.cpu_only
 def test_different_inputs_never_share_keys():
     def scaled(by):
         return lambda x, y: by * KERNEL(x, y)
@@ -123,6 +126,7 @@ def test_collections_persist_optimize_and_pickle(scheduler):
     assert dask.delayed(lambda gathered: gathered.logdet())(F).compute() == F.logdet().compute()
 
 
+@pytest.mark.cpu_only
 def test_a_dense_dask_array_streams():
     points, alive, most, lock = np.linspace(0, 1, 1600)[:, None], weakref.WeakValueDictionary(), [0], threading.Lock()
 

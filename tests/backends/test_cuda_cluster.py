@@ -21,10 +21,10 @@ from tests.standin import DEVICE, MODULES
 from tests.standin.places import need_gpu, place, running_on
 from tests.support import exponential, factor_error, random_points
 from tlrdask.backends import get_backend, on_device, to_host
-from tlrdask.backends.cuda import runtime
+from tlrdask.backends.cuda import CudaBackend, runtime
 from tlrdask.cli import main
 from tlrdask.cli._cluster import cluster_options
-from tlrdask.linalg.step import Sweep
+from tlrdask.linalg.ara import AraState
 from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.shard import Shard
 
@@ -53,12 +53,12 @@ def on_cuda(request):
 
 @pytest.mark.parametrize("serializers", [("cuda", "dask", "pickle"), ("dask", "pickle")], ids=["ucx", "tcp"])
 def test_containers_travel(on_cuda, serializers):
-    assert any(isinstance(sweep, Sweep) and any(tile.links for tile in sweep.converged.values()) for sweep in on_cuda)
+    assert any(isinstance(state, AraState) and state.couplings and state.bases for state in on_cuda)
     for sent in on_cuda:
         header, frames = serialize(sent, serializers, on_error="raise")
         # Over UCX the tiles go as they are, without the rows' spare room. Over TCP all is on the host.
-        expected = sum(array.nbytes for array in sent.arrays() if on_device(array)) if "cuda" in serializers else 0
-        assert sum(len(frame) for frame in frames if on_device(frame)) == expected
+        tiles = sent.nbytes if isinstance(sent, AraState) else sum(x.nbytes for x in sent.arrays() if on_device(x))
+        assert sum(len(frame) for frame in frames if on_device(frame)) == tiles * ("cuda" in serializers)
         for before, after in zip(sent.arrays(), deserialize(header, frames).arrays(), strict=True):
             assert on_device(before) == on_device(after) == (before.dtype.kind == "f")
             np.testing.assert_array_equal(to_host(after), to_host(before), strict=True)
@@ -154,6 +154,15 @@ def no_driver():
     raise RuntimeError("cudaErrorInsufficientDriver")
 
 
+def lose_cusolver(patch):
+    def load(name):
+        raise ImportError(f'Failure finding "lib{name}.so"')
+
+    # CuPy loads it when the attribute is first asked for.
+    patch.delattr(MODULES["cupy.cuda"], "cusolver")
+    patch.setitem(vars(MODULES["cupy.cuda"]), "__getattr__", load)
+
+
 @pytest.mark.parametrize(
     ("sabotage", "message"),
     [
@@ -161,7 +170,10 @@ def no_driver():
         (lambda patch: patch.setattr(MODULES["cupy.cuda.runtime"], "getDeviceCount", no_driver), "InsufficientDriver"),
         (lambda patch: patch.setattr(MODULES["cupy.cuda.runtime"], "getDeviceCount", lambda: 0), "needs a GPU"),
         (lambda patch: patch.setitem(sys.modules, "dask_cuda", None), "needs dask-cuda"),
-        (lambda patch: patch.setitem(sys.modules, "cupyx.scipy.linalg", None), "CUDA libraries"),
+        (lambda patch: patch.setitem(sys.modules, "cupyx.scipy.linalg", None), "cannot load cuBLAS"),
+        (lose_cusolver, "cannot load cuSOLVER"),
+        (lambda patch: patch.setattr(MODULES["cupy.cuda.nvrtc"], "getVersion", no_driver), "cannot load NVRTC"),
+        (lambda patch: patch.setenv("CUPY_CUDA_PER_THREAD_DEFAULT_STREAM", "1"), "still writing"),
         (lambda patch: patch.setenv("CUPY_TF32", "1"), "CUPY_TF32"),
     ],
 )
@@ -171,6 +183,16 @@ def test_the_command_says_what_is_missing(sabotage, message):
         sabotage(patch)
         result = CliRunner().invoke(main, FACTOR)
     assert result.exit_code == 1 and message in result.stderr
+
+
+def test_an_old_gpu_and_a_failed_compilation_are_named(monkeypatch):
+    with standin.installed() as xp:
+        monkeypatch.setattr(xp.RawModule, "compile", lambda self: no_driver())
+        with pytest.raises(RuntimeError, match=r"cannot be compiled or loaded .*InsufficientDriver"):
+            CudaBackend(xp)
+        monkeypatch.setattr(xp.cuda.Device, "compute_capability", "61")
+        with pytest.raises(RuntimeError, match=r"capability 6\.1, and tlrdask needs 7\.0"):
+            CudaBackend(xp)
 
 
 @click.command()

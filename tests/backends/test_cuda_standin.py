@@ -1,9 +1,9 @@
 """The stand-in is strict, and offers nothing that the installed CuPy does not."""
 
 import ast
-import importlib
 import inspect
 import pickle
+import pkgutil
 from pathlib import Path
 from types import ModuleType
 
@@ -12,6 +12,9 @@ import pytest
 
 from tests import standin
 from tests.standin import DEVICE, MODULES
+from tlrdask.backends import get_backend
+from tlrdask.backends.blocks import Blocks, copy
+from tlrdask.backends.cuda.launching import source
 
 
 @pytest.fixture
@@ -61,11 +64,51 @@ def test_counts(xp):
     }
 
 
+def test_the_copies_inside_matmul_are_counted(xp):
+    x = xp.asarray(np.ones((3, 4, 4)))
+    operands = [
+        (x[0].T, 0),
+        (x[0, :2, :], 0),
+        (x[0].astype(np.float32), 64),
+        (x[:, 0], 96),
+        (x.transpose(0, 2, 1), 384),
+    ]
+    for left, copied in operands:
+        with DEVICE.counting() as counts:
+            left @ x[1]
+        assert (counts["launches"], counts["hidden_bytes"]) == (1 + bool(copied), copied)
+
+
+def test_operands_must_lie_in_live_device_memory(xp):
+    backend = get_backend("cuda")
+    out, source = (Blocks.of(xp.zeros((1, 4, 4))) for _ in range(2))
+    before = DEVICE.memory.used
+    copy(out, source)
+    host = np.ones((4, 4))
+    for stray in (Blocks(backend, 8, host.ctypes.data, 4, 4, 4, host), source.row_range(1, 4)):
+        with pytest.raises(RuntimeError, match="ILLEGAL_ADDRESS"):
+            copy(out, stray)
+    source.owner = stray = None
+    with pytest.raises(RuntimeError, match="ILLEGAL_ADDRESS"):
+        copy(out, source)
+    assert DEVICE.memory.used <= before - 128
+
+
+def test_a_kernels_arguments_must_have_its_types(xp):
+    pack, matrix = xp.RawModule(code=source()).get_function("pack"), xp.eye(2)
+    for wrong, size in [(matrix, 2), (matrix.astype(np.float32), np.int32(2)), (np.eye(2), np.int32(2))]:
+        with pytest.raises(TypeError, match="would misread"):
+            pack((2,), (256,), (xp.empty(3), None, wrong, size))
+
+
 def test_an_array_cannot_arrive_where_there_is_no_device():
     with standin.installed() as xp:
         message = pickle.dumps(xp.zeros(3))
     with pytest.raises(RuntimeError, match="no device"):
         pickle.loads(message)
+
+
+NEED_LIBRARIES = ("cupyx.scipy.linalg", "cupy.cuda.cusolver")
 
 
 def members(owner):
@@ -81,14 +124,14 @@ def parameters(function):
     return None if any(p.kind == p.VAR_POSITIONAL for p in found) else [p.name for p in found if p.name != "self"]
 
 
-@pytest.mark.parametrize("name", [*(name for name in MODULES if name != "cupyx.scipy.linalg"), "ndarray"])
+@pytest.mark.parametrize("name", [*(name for name in MODULES if name not in NEED_LIBRARIES), "ndarray"])
 def test_cupy_has_all_of_it(name):
     cupy = pytest.importorskip("cupy")
     if name == "ndarray":
         ours, real = MODULES["cupy"].ndarray, cupy.ndarray
         assert {method for method, value in vars(ours).items() if callable(value)} <= set(dir(real))
     else:
-        ours, real = MODULES[name], importlib.import_module(name)
+        ours, real = MODULES[name], pkgutil.resolve_name(name)
     assert real is not ours
     for member, value in members(ours).items():
         assert hasattr(real, member), member

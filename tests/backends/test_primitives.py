@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.linalg
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from tests.standin.places import place, running_on
@@ -81,6 +81,31 @@ def test_products_that_are_cut_into_pieces(backend, sizes):
         check_products(backend, shapes, sizes, (False, *flags), add)
 
 
+@pytest.mark.parametrize("count", [72, 73, 100, 101, 300])
+def test_long_tables(backend, count):
+    rng = np.random.default_rng(count)
+    check_products(backend, rng.integers(1, 6, (count, 3)).tolist(), (8, 4, 8), (False, True, False), add=True)
+    stack = rng.standard_normal((count, 2, 3))
+    rows = Blocks.of(backend.asarray(stack)).top(np.full(count, 2))
+    np.testing.assert_array_equal(backend.to_host(rows.stacked()), stack.reshape(-1, 3))
+    pivots = backend.to_host(eliminate(rows, 0.0).pivots)
+    np.testing.assert_allclose(pivots.prod(axis=1), np.linalg.det(stack @ stack.mT))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_one_large_product_without_gaps(backend, dtype):
+    rng = np.random.default_rng(0)
+    a, b = rng.standard_normal((128, 130), dtype), rng.standard_normal((130, 129), dtype)
+    for *flags, scale in itertools.product([False, True], [False, True], [1.0, -2.0]):
+        left, right = (
+            Blocks.of(backend.asarray(x.T.copy())).T if flag else Blocks.of(backend.asarray(x))
+            for x, flag in zip((a, b), flags, strict=True)
+        )
+        out = backend.empty((128, 129), dtype)
+        multiply(Blocks.of(out), left, right, scale)
+        np.testing.assert_allclose(backend.to_host(out), scale * a @ b, atol=2000 * np.finfo(dtype).eps)
+
+
 @given(st.lists(st.tuples(SIDES, SIDES), min_size=1, max_size=4), SIZES, SIZES, FLAGS, FLAGS)
 def test_ragged_copies(backend, shapes, size, source_size, add, reverse):
     for flags in itertools.product([False, True], repeat=2):
@@ -100,6 +125,7 @@ def test_float32_copies_have_no_denormals(backend):
 
 
 @given(st.lists(st.tuples(SIDES, st.integers(0, 30)), min_size=1, max_size=4))
+@example([(300, 30), (2, 1)])
 def test_elimination_finds_the_rank_and_an_orthonormal_basis(backend, shapes):
     rng, counts = np.random.default_rng(0), np.array([count for count, _ in shapes])
     stacks = [rng.standard_normal((count, rank)) @ rng.standard_normal((rank, 80)) for count, rank in shapes]
@@ -128,6 +154,7 @@ def test_elimination_stops_at_its_floor_and_its_limit_and_marks_overflow(backend
 
 
 @given(st.integers(1, 70), st.sampled_from([0, 1, 2, 3, 9, 70]))
+@example(260, 9)
 def test_diagonal_tiles(backend, size, count):
     rng = np.random.default_rng(size)
     root, rows = rng.standard_normal((size, size)), rng.standard_normal((count, size))

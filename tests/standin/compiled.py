@@ -1,4 +1,7 @@
-"""Runs CUDA C++ as it is written, compiled for the host with host.h."""
+"""Runs CUDA C++ as it is written, compiled for the host with host.h.
+
+STANDIN_CXXFLAGS adds to the compiler's flags, and STANDIN_SOURCE names a file to compile in the text's place.
+"""
 
 import ctypes
 import functools
@@ -16,8 +19,10 @@ _FLAGS = ("-std=c++17", "-O2", "-shared", "-fPIC", "-fno-strict-aliasing", "-fno
 
 
 @functools.cache
-def library(code, names, flags=()):
+def library(code, names):
     """Compiled once for each text, and kept among the temporary files."""
+    code = Path(other).read_text() if (other := os.environ.get("STANDIN_SOURCE")) else code
+    flags = os.environ.get("STANDIN_CXXFLAGS", "").split()
     text = (Path(__file__).parent / "host.h").read_text() + code + "".join(f"EXPORT({name})\n" for name in names)
     folder = Path(tempfile.gettempdir()) / f"tlrdask-kernels-{getpass.getuser()}"
     folder.mkdir(mode=0o700, exist_ok=True)

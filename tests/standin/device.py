@@ -14,7 +14,6 @@ class Device:
         self.multiprocessors, self.memory = 4, Memory()
         self.compiles = False
         """Kernels run from their own text, compiled for the host, and not as the model has them."""
-        self.rewrite, self.compiler_flags = str, ()
         self._lock, self.totals = threading.Lock(), Counter()
 
     def count(self, **events):

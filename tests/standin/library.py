@@ -161,6 +161,8 @@ def solve_triangular(a, b, trans=0, lower=False):
 
 
 class Device:
+    compute_capability = "80"
+
     @property
     def attributes(self):
         return {"MultiProcessorCount": DEVICE.multiprocessors}
@@ -195,6 +197,8 @@ _module(
 )
 _module("cupy.linalg", cholesky, eigh)
 _module("cupy.cuda", Device, get_allocator=lambda: _POOL.malloc)
+_module("cupy.cuda.nvrtc", getVersion=lambda: (12, 9))
+_module("cupy.cuda.cusolver")
 _module("cupy.cuda.runtime", getDeviceCount=lambda: 1, memGetInfo=lambda: (DEVICE.free_bytes, DEVICE.total_bytes))
 _module("cupyx", errstate)
 _module("cupyx.scipy")

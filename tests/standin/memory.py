@@ -24,7 +24,8 @@ class Memory:
             if id(data) in self._known or not data.size:
                 return
             start, end = np.lib.array_utils.byte_bounds(data)
-            self._known[id(data)] = weakref.ref(data, lambda _, gone=(id(data), start): self._freed.append(gone))
+            gone = id(data), start
+            self._known[id(data)] = weakref.ref(data, lambda _: self._freed.append(gone))
             at = bisect.bisect(self._starts, start)
             self._starts.insert(at, start)
             self._ends.insert(at, end)
@@ -52,4 +53,6 @@ class Memory:
             self._strike_off()
             ends = np.append(self._ends, 0)[np.searchsorted(np.array(self._starts), first, "right") - 1]
         if np.any(((end > ends) | (address % itemsize != 0)) & (rows * columns > 0)):
-            raise RuntimeError("CUDA_ERROR_ILLEGAL_ADDRESS: an operand lies on the host, out of bounds or in freed memory")
+            raise RuntimeError(
+                "CUDA_ERROR_ILLEGAL_ADDRESS: an operand lies on the host, out of bounds or in freed memory"
+            )

@@ -1,6 +1,7 @@
 """What each kernel computes, by way of the CPU's primitives: fast, and with no need of a compiler."""
 
 import ctypes
+import math
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from tlrdask.backends.interface import Form
 
 
 def _at(address, shape, dtype=np.float64):
-    nbytes = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    nbytes = (math.prod(shape) if isinstance(shape, tuple) else shape) * np.dtype(dtype).itemsize
     return np.frombuffer((ctypes.c_char * nbytes).from_address(address) if nbytes else b"", dtype).reshape(shape)
 
 
@@ -35,22 +36,22 @@ def _real(single):
     return np.float32 if single else np.float64
 
 
-def _check(records, name, rows, columns, form):
-    sizes = (columns, rows) if form.transposed else (rows, columns)
-    DEVICE.memory.check(*_fields(records, f"{name} {sizes[0]} {sizes[1]} {name}_step"), form.itemsize)
+def _check(records, *operands):
+    """Each operand is its name, those of its two sizes, and its form."""
+    names = [(x, *(sizes[::-1] if form.transposed else sizes), f"{x}_step") for x, *sizes, form in operands]
+    fields = np.array([[records[name] for name in field] for field in zip(*names, strict=True)], np.int64)
+    DEVICE.memory.check(*fields, np.array([[form.itemsize] for *_, form in operands]))
 
 
 def check_addresses(name, table, *others):
     """Of the operands in a kernel's table."""
     if name.startswith("multiply"):
-        records = _records(table, tables.PRODUCT)
-        _check(records, "out", "rows", "columns", _form(name == "multiply_single"))
-        _check(records, "left", "rows", "depth", _form(others[1]))
-        _check(records, "right", "depth", "columns", _form(others[2]))
+        out, left, right = map(_form, (name == "multiply_single", *others[1:3]))
+        sides = ("left", "rows", "depth", left), ("right", "depth", "columns", right)
+        _check(_records(table, tables.PRODUCT), ("out", "rows", "columns", out), *sides)
     elif name.startswith("copy"):
-        records = _records(table, tables.COPY)
-        _check(records, "out", "rows", "columns", _form(others[1]))
-        _check(records, "source", "rows", "columns", _form(others[2]))
+        out, source = map(_form, others[1:3])
+        _check(_records(table, tables.COPY), ("out", "rows", "columns", out), ("source", "rows", "columns", source))
     elif name == "eliminate":
         size, *addresses = _fields(_records(table, tables.ELIMINATION), "size gram factor transform")
         DEVICE.memory.check(np.array(addresses), size, size, size, 8)

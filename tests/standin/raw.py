@@ -38,6 +38,9 @@ class RawModule:
     def __init__(self, *, code=None, options=()):
         self._code, self._signatures = code, signatures(code)
 
+    def compile(self):
+        DEVICE.count()
+
     def get_function(self, name):
         # Imported late, since it loads the CPU's compiled kernels.
         from tests.standin import model
@@ -54,8 +57,7 @@ class RawModule:
             DEVICE.count(launches=1)
             model.check_addresses(name, *(value.item() for value in values))
             if DEVICE.compiles:
-                code, flags = DEVICE.rewrite(self._code), DEVICE.compiler_flags
-                compiled.run(compiled.library(code, tuple(self._signatures), flags), name, blocks, threads, values)
+                compiled.run(compiled.library(self._code, tuple(self._signatures)), name, blocks, threads, values)
             else:
                 with np.errstate(all="ignore"):
                     getattr(model, name)(*(value.item() for value in values))
