@@ -20,9 +20,10 @@ Selection: TypeAlias = Any
 """Positions, a mask or `ALL`."""
 
 ALL = slice(None)
+_INTEGER = np.dtype(np.int64)
 SINGLE, DOUBLE = 4, 8
 DTYPES: dict[int, np.dtype] = {SINGLE: np.dtype(np.float32), DOUBLE: np.dtype(np.float64)}
-_FORMS = {(itemsize, flag): Form(itemsize, flag) for itemsize in DTYPES for flag in (False, True)}
+_FORMS = {itemsize: (Form(itemsize, False), Form(itemsize, True)) for itemsize in DTYPES}
 
 
 class _Tally(threading.local):
@@ -56,10 +57,11 @@ class Blocks:
     def empty(cls, backend: Backend, rows: Sizes, columns: Sizes, itemsize: int = DOUBLE) -> Blocks:
         """New blocks, one behind the other without gaps."""
         nbytes = rows * (columns * itemsize)
-        ends = np.add.accumulate(nbytes.ravel())
-        owner, address = backend.allocate(int(ends[-1]) if len(ends) else 0)
-        ends += address
-        return cls(backend, itemsize, ends.reshape(nbytes.shape) - nbytes, rows, columns, columns, owner)
+        ends = (
+            np.add.accumulate(nbytes) if nbytes.ndim == 1 else np.add.accumulate(nbytes.ravel()).reshape(nbytes.shape)
+        )
+        owner, address = backend.allocate(ends.item(-1) if ends.size else 0)
+        return cls(backend, itemsize, ends - nbytes + address, rows, columns, columns, owner)
 
     @classmethod
     def matrix(cls, backend: Backend, rows: int, columns: int, itemsize: int = DOUBLE) -> Blocks:
@@ -85,10 +87,6 @@ class Blocks:
     def T(self) -> Blocks:
         flag = not self.transposed
         return Blocks(self.backend, self.itemsize, self.address, self.columns, self.rows, self.step, self.owner, flag)
-
-    @property
-    def form(self) -> Form:
-        return _FORMS[self.itemsize, self.transposed]
 
     @property
     def nbytes(self) -> int:
@@ -119,6 +117,10 @@ class Blocks:
         merged.owner = _Owners(owners)
         return merged
 
+    def like(self, itemsize: int | None = None) -> Blocks:
+        """New blocks of these sizes."""
+        return Blocks.empty(self.backend, self.rows, self.columns, itemsize or self.itemsize)
+
     def none_for(self, tiles: int) -> Blocks:
         """Empty blocks, in a batch like this one."""
         return Blocks(self.backend, self.itemsize, np.zeros((tiles, *self.address.shape[1:]), np.int64), 0, 0, 0, None)
@@ -137,24 +139,28 @@ class Blocks:
 
     def cut(self, starts: np.ndarray, counts: np.ndarray) -> Blocks:
         """Several ranges of each block's rows, along a second axis of the batch."""
-        return (self[:, None] if np.ndim(self.address) else self).row_range(starts, counts)
+        address, columns, step = [
+            x[:, None] if type(x) is np.ndarray else x for x in (self.address, self.columns, self.step)
+        ]
+        return self._with(address, counts, columns, step).row_range(starts, counts)
 
     def upside_down(self) -> Blocks:
-        return self._with(self.row_range(self.rows - 1, 0).address, self.rows, self.columns, -self.step)
+        last = self.address + (self.rows - 1) * (self.step * self.itemsize)
+        return self._with(last, self.rows, self.columns, -self.step)
 
     def each_row(self) -> Blocks:
         """Every row as a block of its own. The blocks have one width and one step."""
         counts = self.rows
-        stride, ends = _common(self.step) * self.itemsize, np.add.accumulate(counts)
+        stride, ends = largest(self.step) * self.itemsize, np.add.accumulate(counts)
         address = (self.address - (ends - counts) * stride).repeat(counts)
         address += np.arange(len(address)) * stride
-        width = _common(self.columns)
+        width = largest(self.columns)
         return Blocks(self.backend, self.itemsize, address, 1, width, width, [self.owner])
 
     def stacked(self, itemsize: int | None = None) -> Array:
         """A copy of blocks of one width, as one stack."""
-        rows = self.rows + np.zeros_like(self.address)
-        ends, width = np.add.accumulate(rows), _common(self.columns)
+        rows = self.rows if type(self.rows) is np.ndarray else np.full(len(self.address), self.rows)
+        ends, width = np.add.accumulate(rows), largest(self.columns)
         stack = self.backend.empty((int(ends[-1]) if len(ends) else 0, width), DTYPES[itemsize or self.itemsize])
         copy(Blocks.of(stack, self.backend).row_range(ends - rows, rows), self)
         return stack
@@ -175,8 +181,11 @@ class _Owners(NamedTuple):
     of_tiles: np.ndarray
 
 
-def _common(sizes: Sizes) -> int:
-    return int(sizes.max(initial=0)) if type(sizes) is np.ndarray else sizes
+def largest(sizes: Sizes) -> int:
+    """Several times faster than `numpy.max`, on arrays this short."""
+    if type(sizes) is not np.ndarray:
+        return sizes
+    return sizes.item(sizes.argmax()) if sizes.size else 0
 
 
 def _by_tile(owner: Any) -> np.ndarray:
@@ -194,10 +203,10 @@ def _packed(entries: Array, rows: np.ndarray, columns: np.ndarray) -> Blocks:
 
 
 def _table(like: Sizes, *fields: Sizes) -> np.ndarray:
-    table = np.empty((len(fields), *getattr(like, "shape", ())), np.int64)
+    table = np.empty((len(fields), *(like.shape if type(like) is np.ndarray else (1,))), _INTEGER)
     for at, field in enumerate(fields):
         table[at] = field
-    return table.reshape(len(fields), -1)
+    return table if table.ndim == 2 else table.reshape(len(fields), -1)
 
 
 def multiply(out: Blocks, left: Blocks, right: Blocks, scale: float = 1.0, *, add: bool = False) -> Blocks:
@@ -206,7 +215,8 @@ def multiply(out: Blocks, left: Blocks, right: Blocks, scale: float = 1.0, *, ad
         return multiply(out.T, right.T, left.T, scale, add=add).T
     sizes = left.rows, right.columns, left.columns
     table = _table(out.address, *sizes, out.address, out.step, left.address, left.step, right.address, right.step)
-    tally.flops += out.backend.multiply(table, out.itemsize, left.form, right.form, scale, add)
+    forms = _FORMS[left.itemsize][left.transposed], _FORMS[right.itemsize][right.transposed]
+    tally.flops += out.backend.multiply(table, out.itemsize, *forms, scale, add)
     return out
 
 
@@ -220,7 +230,7 @@ def copy(out: Blocks, source: Blocks, scale: float = 1.0, *, add: bool = False) 
     if out.transposed:
         return copy(out.T, source.T, scale, add=add).T
     table = _table(out.address, source.rows, source.columns, out.address, out.step, source.address, source.step)
-    out.backend.copy(table, out.itemsize, source.form, scale, add)
+    out.backend.copy(table, out.itemsize, _FORMS[source.itemsize][source.transposed], scale, add)
     return out
 
 
@@ -237,8 +247,8 @@ def eliminate(rows: Blocks, floors: Sizes, resolution: float = 0.0, most: Sizes 
     """Pivoted Cholesky of each block's Gram matrix, down to pivots of ``floors``, or ``resolution`` times the first."""
     backend, size = rows.backend, rows.rows
     gram = product(rows, rows.T)
-    factor, transform = Blocks.empty(backend, size, size), Blocks.empty(backend, size, size)
+    factor, transform = gram.like(), gram.like()
     table = _table(size, size, size if most is None else most, gram.address, factor.address, transform.address)
     limits = np.empty(len(size))
     limits[:] = floors
-    return Elimination(factor, transform, backend.eliminate(table, limits, resolution, int(size.max(initial=1))))
+    return Elimination(factor, transform, backend.eliminate(table, limits, resolution, max(1, largest(size))))

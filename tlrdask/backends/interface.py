@@ -84,15 +84,15 @@ class Backend(Protocol):
         """Of each row of a stack, in float64."""
 
     def cholesky(self, matrix: Array) -> tuple[Array, np.ndarray] | None:
-        """The packed Cholesky factor, and its diagonal on the host; or None. Overwrites the lower triangle."""
+        """The packed Cholesky factor in float64, and its diagonal on the host; or None. Overwrites the matrix."""
 
     def eigenpairs(self, matrix: Array) -> tuple[Array, Array]:
         """As `numpy.linalg.eigh`, and like it raises `numpy.linalg.LinAlgError` if it does not converge."""
 
     def pack(self, matrix: Array) -> Array:
-        """The lower triangle, row after row."""
+        """The lower triangle, row after row, in float64."""
 
-    def unpack(self, packed: Array, size: int) -> Array:
+    def unpack(self, packed: Array, size: int, dtype: Any = np.float64) -> Array:
         """The lower triangular matrix, with zeros above."""
 
     def triangular(self, packed: Array, rows: Array, *, inverse: bool, transposed: bool) -> Array:

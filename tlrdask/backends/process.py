@@ -26,6 +26,8 @@ def _libraries() -> list[Any]:
 
 
 def _set_threads(counts: list[int]) -> None:
+    if max(_users_threads, default=1) == 1:
+        return
     for library, count in zip(_libraries(), counts, strict=True):
         # Newer threadpoolctl ignores every thread but the first to set OpenBLAS's limit, and tasks run on many.
         release = getattr(library, "clear_controlling_thread", lambda force: None)

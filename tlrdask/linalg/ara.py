@@ -10,7 +10,7 @@ A tile's samples depend on its own history alone, so batching changes only round
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -78,7 +78,7 @@ class Ara:
 
     def _draws(self, state: AraState, tiles: Selection) -> np.ndarray:
         """How many samples each tile's next round takes."""
-        first = (self.expression.guesses[tiles] + (self.spare_samples + 5)) // 4 * 4
+        first = self.expression.guesses[tiles] + (self.spare_samples + 2)
         if not state.rounds:
             return first
         return np.where(state.drawn[tiles], np.maximum(self.block_size, state.ranks[tiles] // 16 * 4), first)
@@ -97,12 +97,12 @@ class Ara:
         with self.work.phase("sample"):
             own = tuple(piece[batch] for piece in couplings)
             samples = self.expression.sample(batch, own, state.drawn[batch], self._draws(state, batch))
-        return replace(state, couplings=couplings, samples=tuple(samples))
+        return state.changed(couplings=couplings, samples=tuple(samples))
 
     def reduce(self, state: AraState) -> AraState:
         """Ω Sᵀ, in float64."""
         with self.work.phase("reduce"):
-            return replace(state, samples=(total(state.samples),)) if state.samples else state
+            return state.changed(samples=(total(state.samples),)) if state.samples else state
 
     def orthogonalize(self, state: AraState) -> AraState:
         """batchOrthog extends each basis Q by its samples. getConvergedTiles finds those with enough to spare."""
@@ -123,21 +123,21 @@ class Ara:
         self.work.count("rebatched_tiles", int(np.count_nonzero(unconverged & ~stragglers)))
         facts = len(spares), int(np.count_nonzero(stragglers)), int(np.count_nonzero(unconverged))
         bases, rounds = state.with_blocks(state.bases, batch, bases), (*state.rounds, facts)
-        return replace(
-            state, stages=stages, drawn=drawn, ranks=ranks, batch=_NO_TILES, samples=(), bases=bases, rounds=rounds
+        return state.changed(
+            stages=stages, drawn=drawn, ranks=ranks, batch=_NO_TILES, samples=(), bases=bases, rounds=rounds
         )
 
     def rebatch(self, state: AraState) -> AraState:
         """updateSubset: ask for the next batch."""
-        if len(state.batch) or state.stages.min() >= CONVERGED:
+        if len(state.batch) or not np.count_nonzero(state.stages < CONVERGED):
             return state
         if state.rounds and sum(held.nbytes for held in (*state.couplings, state.bases) if held) > self.workspace:
             state = self._compress(state)
-        tiles = np.flatnonzero(state.stages < CONVERGED)
+        tiles = (state.stages < CONVERGED).nonzero()[0]
         started, chosen = state.stages[tiles] == UNCONVERGED, state.selection(tiles)
         ranks = np.where(started, state.ranks[chosen], self.expression.guesses[chosen])
         candidates = Candidates(tiles, started, ranks, *self.expression.costs(chosen, self._draws(state, chosen)))
-        return replace(state, batch=self.chooser.choose(len(state.rounds), candidates))
+        return state.changed(batch=self.chooser.choose(len(state.rounds), candidates))
 
     def project(self, state: AraState) -> AraState:
         """Run the rounds that are left, however many, and then compress every tile."""
@@ -147,21 +147,22 @@ class Ara:
 
     def _compress(self, state: AraState) -> AraState:
         """S ≈ Qᵀ (Q S), recompressed to the tolerance, for each converged tile."""
-        converged = np.flatnonzero(state.stages == CONVERGED)
+        converged = (state.stages == CONVERGED).nonzero()[0]
         if not len(converged) or state.bases is None:
             return state
         tiles, stages = state.selection(converged), state.stages.copy()
         bases, stages[tiles] = state.bases[tiles], COMPRESSED
         with self.work.phase("project"):
-            projections = total(self.expression.project(tiles, tuple(x[tiles] for x in state.couplings), bases))
+            parts = self.expression.project(tiles, tuple(x[tiles] for x in state.couplings), bases)
+            projections = total(parts, overwrite=True)
         with self.work.phase("recompress"):
             new = truncate(bases, projections, self.accuracy.cutoffs)
         known = state.tiles or (None, None)
         done = Pairs(*(state.with_blocks(old, tiles, side) for old, side in zip(known, new, strict=True)))
-        if stages.min() == COMPRESSED:
-            return replace(state, stages=stages, tiles=done, couplings=(), bases=None)
+        if not np.count_nonzero(stages < COMPRESSED):
+            return state.changed(stages=stages, tiles=done, couplings=(), bases=None)
         *couplings, bases = (x.replaced(tiles, x.none_for(len(converged))) for x in (*state.couplings, state.bases))
-        return replace(state, stages=stages, tiles=done, couplings=tuple(couplings), bases=bases)
+        return state.changed(stages=stages, tiles=done, couplings=tuple(couplings), bases=bases)
 
     def run(self) -> Pairs:
         """Every stage, for an expression of at least one tile."""

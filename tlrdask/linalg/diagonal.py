@@ -9,20 +9,20 @@ import numpy as np
 import scipy.linalg
 
 from tlrdask.backends import Array, Backend
-from tlrdask.backends.blocks import ALL, DOUBLE, SINGLE, Blocks, copy, multiply, product
+from tlrdask.backends.blocks import ALL, SINGLE, Blocks, copy, multiply, product
 from tlrdask.errors import NotPositiveDefiniteError
 from tlrdask.linalg.accuracy import EPSILON, Accuracy
 from tlrdask.linalg.ara import compress_dense
 from tlrdask.linalg.expressions import LowRankSums
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.tiles.panel import Diagonal, MatrixPanel, Mixing, mirrored
-from tlrdask.tiles.rows import TileRows
 from tlrdask.tiles.shard import CurrentRow
 from tlrdask.tiles.work import Work
 
 # Growth is large when it is above this and its rounding errors exceed the tolerance.
 LARGE_GROWTH = 100.0
 _REPAIRABLE = 2.0
+_SAFE_PIVOT = 64 * 2.0**-24
 # A lower triangle is computed in strips of this many rows.
 _STRIP = 128
 _REMEDY_FOR_LDL = (
@@ -35,7 +35,8 @@ def factor_diagonal(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel) -
     notes = {"shift": spec.shift_for(panel), "rounding": spec.accuracy(panel).rounding * panel.unit}
     with work.phase("diagonal") as phase:
         norm, mixing = panel.norm + notes["shift"] / panel.unit, None
-        packed, roots = backend.cholesky(_updated(spec, current, panel, notes)) or (None, None)
+        found = _in_single(spec, current, panel, notes) or backend.cholesky(_updated(spec, current, panel, notes))
+        packed, roots = found or (None, None)
         phase.flops += size**3 / 3
         # A failure has overwritten the tile, and is too rare to keep a copy for.
         if spec.method == "cholesky" and packed is None:
@@ -59,10 +60,24 @@ def factor_diagonal(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel) -
     )
 
 
-def _updated(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel, notes: dict[str, float]) -> Array:
+def _in_single(
+    spec: FactorSpec, current: CurrentRow, panel: MatrixPanel, notes: dict[str, float]
+) -> tuple[Array, np.ndarray] | None:
+    """The Cholesky factor by float32, if its rounding is far below both the tolerance and the pivots."""
+    norm = panel.norm + notes["shift"] / panel.unit
+    # The first tile is exact otherwise, and may be the only one.
+    if spec.compensate or current.oversized or not len(current.order) or norm >= spec.accuracy(panel).single_limit():
+        return None
+    found = spec.backend.cholesky(_updated(spec, current, panel, notes, np.float32))
+    return found if found and found[1].min() ** 2 > _SAFE_PIVOT * norm else None
+
+
+def _updated(
+    spec: FactorSpec, current: CurrentRow, panel: MatrixPanel, notes: dict[str, float], dtype: type = np.float64
+) -> Array:
     """The lower triangle of S, with the shift and the compensation."""
     size, added = spec.layout.size(current.index), notes["shift"] / panel.unit
-    tile = spec.backend.unpack(panel.diagonal, size)
+    tile = spec.backend.unpack(panel.diagonal, size, dtype)
     if spec.compensate and len(current.order):
         compensation = _subtract_compensated(spec, current, tile, spec.accuracy(panel))
         notes["compensation"] = float(compensation.max()) * panel.unit
@@ -76,15 +91,14 @@ def _updated(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel, notes: d
 
 def update_dense(current: CurrentRow, tile: Array) -> None:
     """updateDense: take Σⱼ L_kj Σⱼ L_kjᵀ from the lower triangle of ``tile``. What is above it is left undefined."""
-    row, size, out = current.low_rank, len(tile), Blocks.of(tile)
-    left, right = TileRows.of(out.backend, row.double.u.shape[1], [row], len(current.order)).runs, current.signed.runs
-    update = LowRankSums((), left, right, np.zeros(1), (), current.oversized)
+    size, out, left = len(tile), Blocks.of(tile), [run.as_batch() for run in current.low_rank.runs]
+    update = LowRankSums((), left, current.signed.runs, np.zeros(1), (), current.oversized)
     starts = np.arange(0, size, _STRIP)
     heights, widths = np.minimum(_STRIP, size - starts), np.minimum(starts + _STRIP, size)
     target = out.row_range(starts, heights)
     for weights, u in update.through_couplings(ALL, update.couple(ALL), [run.u for run in left]):
         strips, columns = u.T.row_range(starts, heights), weights.column_range(0, widths)
-        if weights.itemsize == DOUBLE:
+        if weights.itemsize >= out.itemsize:
             multiply(target, strips, columns, -1.0, add=True)
         else:
             copy(target, product(strips, columns, SINGLE), -1.0, add=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -9,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from tlrdask.backends import Backend
-from tlrdask.backends.blocks import ALL, DOUBLE, SINGLE, Blocks, Selection, copy, multiply, product
+from tlrdask.backends.blocks import ALL, DOUBLE, SINGLE, Blocks, Selection, copy, largest, multiply, product
 from tlrdask.tiles.low_rank import Pairs, Run
 
 Couplings = tuple[Blocks, ...]
@@ -38,12 +39,11 @@ class Expression(Protocol):
         """Q S"""
 
 
-def total(parts: Sequence[Blocks]) -> Blocks:
-    """The sum in float64. The parts stay as they are."""
-    first, *others = parts
-    if first.itemsize == DOUBLE and not others:
-        return first
-    summed = copy(Blocks.empty(first.backend, first.rows, first.columns), first)
+def total(parts: Sequence[Blocks], *, overwrite: bool = False) -> Blocks:
+    """The sum in float64."""
+    summed, *others = sorted(parts, key=lambda part: -part.itemsize)
+    if summed.itemsize == SINGLE or (others and not overwrite):
+        summed = copy(summed.like(DOUBLE), summed)
     for part in others:
         copy(summed, part, add=True)
     return summed
@@ -51,7 +51,16 @@ def total(parts: Sequence[Blocks]) -> Blocks:
 
 def random_rows(backend: Backend, seed: Sequence[int], count: int, length: int) -> Blocks:
     """The first rows of Ω. They are float32, so that both precisions see the same numbers."""
-    return Blocks.of(backend.asarray(np.random.default_rng(seed).standard_normal((count, length), np.float32)), backend)
+    return Blocks.of(
+        backend.asarray(_gaussian(tuple(seed), max(128, 1 << count.bit_length()), length)[:count]), backend
+    )
+
+
+@functools.lru_cache(maxsize=4)
+def _gaussian(seed: tuple[int, ...], count: int, length: int) -> np.ndarray:
+    drawn = np.empty(count * length + 16, np.float32)
+    aligned = drawn[-drawn.ctypes.data % 64 // 4 :][: count * length].reshape(count, length)
+    return np.random.default_rng(seed).standard_normal(out=aligned, dtype=np.float32)
 
 
 @dataclass(frozen=True)
@@ -69,7 +78,7 @@ class DenseTiles:
         return ()
 
     def sample(self, tiles: Selection, couplings: Couplings, first: np.ndarray, count: np.ndarray) -> list[Blocks]:
-        omega = random_rows(self.tiles.backend, self.seed, int((first + count).max()), self.tiles.columns)
+        omega = random_rows(self.tiles.backend, self.seed, largest(first + count), self.tiles.columns)
         return [product(omega.row_range(first, count), self.tiles[tiles].T)]
 
     def project(self, tiles: Selection, couplings: Couplings, bases: Blocks) -> list[Blocks]:
@@ -118,7 +127,7 @@ class LowRankSums:
     _pieces: list[tuple[int, int]] = field(init=False)
 
     def __post_init__(self) -> None:
-        lefts, rights = ([p for p in (0, 1) if np.any(side[p].u.rows)] for side in (self.left, self.right))
+        lefts, rights = ([p for p in (0, 1) if largest(side[p].u.rows)] for side in (self.left, self.right))
         object.__setattr__(self, "_pieces", [(p, q) for p in lefts for q in rights])
 
     @property
@@ -161,19 +170,21 @@ class LowRankSums:
         """At least that many rows of Ω, then U_y Ωᵀ for the double and the single terms."""
         known = self.sketches.get(self.double)
         if known is None or known[0].rows < samples:
-            starts = np.arange(0, max(samples, 3 * known[0].rows // 2 if known else 0), _CHUNK)
-            count = len(starts) * _CHUNK
-            known = [omega := random_rows(self._backend, self.seed, count, self.right[0].u.columns)]
+            starts, count = np.arange(known[0].rows if known else 0, samples, _CHUNK), -(-samples // _CHUNK) * _CHUNK
+            grown = [random_rows(self._backend, self.seed, count, self.right[0].u.columns)]
+            chunks = grown[0].row_range(starts, _CHUNK).T
             for q, run in enumerate(self.right):
-                known.append(Blocks.matrix(self._backend, run.u.rows, count, self._precision(q)))
+                grown.append(Blocks.matrix(self._backend, run.u.rows, count, self._precision(q)))
                 if run.u.rows:
-                    multiply(known[-1].column_range(starts, _CHUNK), run.u, omega.row_range(starts, _CHUNK).T)
-            self.sketches[self.double] = known
+                    multiply(grown[-1].column_range(starts, _CHUNK), run.u, chunks)
+                    if known:
+                        copy(grown[-1], known[1 + q])
+            known = self.sketches[self.double] = grown
         return known
 
     def sample(self, tiles: Selection, couplings: Couplings, first: np.ndarray, count: np.ndarray) -> list[Blocks]:
         """The paper's sampleLeft (Algorithm 4)."""
-        omega, *sketch = self._sketch(int((first + count).max()))
+        omega, *sketch = self._sketch(largest(first + count))
         parts, omega = _Parts(self._backend, count, omega.columns), omega.row_range(first, count)
         for weights, u in self.through_couplings(tiles, couplings, [x.column_range(first, count) for x in sketch]):
             parts.add(weights.itemsize, weights.T, u, -1.0)
@@ -207,5 +218,5 @@ def addends_of(parts: Sequence[Pairs], *, double: bool) -> list[tuple[Pairs, int
     return [
         (part, DOUBLE) if double or part.u.itemsize == DOUBLE else (Pairs(*(x.upside_down() for x in part)), SINGLE)
         for part in parts
-        if part.u.rows.any()
+        if np.count_nonzero(part.u.rows)
     ]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from tlrdask.backends.blocks import ALL, Blocks, Elimination, Selection, copy, eliminate, multiply, product
+from tlrdask.backends.blocks import ALL, Blocks, Elimination, Selection, copy, eliminate, largest, multiply, product
 from tlrdask.tiles.low_rank import Pairs
 
 # Pivots of a Gram matrix below this share of the largest are mostly rounding.
@@ -31,7 +31,7 @@ def _checked(pivots: np.ndarray) -> np.ndarray:
 
 
 def _deflate(rows: Blocks, bases: Blocks) -> None:
-    if bases.rows.any():
+    if np.count_nonzero(bases.rows):
         multiply(rows, product(rows, bases.T), bases, -1.0, add=True)
 
 
@@ -41,10 +41,10 @@ def extend(bases: Blocks, samples: Blocks, cutoffs: np.ndarray) -> tuple[Blocks,
     New vectors come roughly in order of importance. Also returns how many of each tile's samples were spare: they
     needed no new vector. A Gram matrix resolves about six digits, so a wider range of sizes takes several passes.
     """
-    backend, m, floors = samples.backend, int(np.max(samples.columns)), cutoffs**2
+    backend, m, floors = samples.backend, largest(samples.columns), cutoffs**2
     ranks, rest, tiles = bases.rows.copy(), samples, np.arange(len(floors))
     grown = Blocks.empty(backend, ranks + samples.rows, m)
-    if ranks.any():
+    if np.count_nonzero(ranks):
         copy(grown, bases)
         rest = copy(Blocks.empty(backend, samples.rows, m), samples)
     known = grown.top(bases.rows)
@@ -69,7 +69,7 @@ def extend(bases: Blocks, samples: Blocks, cutoffs: np.ndarray) -> tuple[Blocks,
             added[careful] = np.count_nonzero(kept, axis=1)
         ranks[tiles] += added
         again = (_GRAM_RESOLUTION * pivots.max(axis=1) > floors) & (ranks[tiles] < m)
-        if not again.any():
+        if not np.count_nonzero(again):
             return grown.top(ranks), samples.rows - (ranks - bases.rows)
         tiles, floors, rest, pivots = tiles[again], floors[again], rest[again], pivots[again]
         drawn = np.arange(pivots.shape[1]) < rest.rows[:, None]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import Literal
 
@@ -9,6 +10,9 @@ from tlrdask.backends import Backend, Device, get_backend
 from tlrdask.linalg.accuracy import Accuracy, automatic_shift
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.panel import MatrixPanel
+
+# The tasks of a column share its tables of thresholds.
+_accuracy = functools.lru_cache(maxsize=8)(Accuracy)
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class FactorSpec:
         return panel.tol if self.tol is None else self.tol
 
     def accuracy(self, panel: MatrixPanel) -> Accuracy:
-        return Accuracy(self.tol_for(panel) / panel.unit, panel.norm, self.layout.tile_size, self.mixed)
+        return _accuracy(self.tol_for(panel) / panel.unit, panel.norm, self.layout.tile_size, self.mixed)
 
     def compression_error(self, panel: MatrixPanel) -> float:
         """How far compressing and factoring may move an eigenvalue, in the user's units."""

@@ -8,8 +8,6 @@ updateTiles          L_ik = uᵀ v                             `update_tiles`
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from tlrdask.backends import Array
@@ -29,15 +27,14 @@ _OVERSIZE = 16.0
 
 
 def column_step(spec: FactorSpec, ara: Ara, state: AraState, shard: Shard, diagonal: Diagonal) -> Shard:
-    """The shard with its tiles of this column. ``state`` is ARA's, after any number of its stages."""
-    tiles = ara.project(state).tiles
+    """The shard with its tiles of this column. ``state`` is ARA's last."""
+    tiles = state.tiles
     assert tiles is not None
     with ara.work.phase("trsm") as phase:
         column, weights = batch_trsm(tiles, diagonal, ara.accuracy.single_limit(diagonal.norm))
         phase.flops += len(weights) * diagonal.size**2
     with ara.work.phase("store"):
-        is_large = ~(weights <= _OVERSIZE * diagonal.norm)
-        shard = update_tiles(shard, column, np.arange(len(shard.rows)).repeat(tiles.u.rows)[is_large])
+        shard = update_tiles(shard, column, tiles.u.rows, ~(weights <= _OVERSIZE * diagonal.norm))
     if spec.pivot:
         with ara.work.phase("pivot"):
             shard = pivoting.downdated(shard, shard.tiles.tiles - 1)
@@ -53,8 +50,8 @@ def column_ara(spec: FactorSpec, chooser: Chooser, current: CurrentRow, panel: M
         left=shard.tiles.runs,
         right=current.signed.runs,
         guesses=matrix[0].u.rows + matrix[1].u.rows,
-        seed=(spec.seed, current.index),
-        double=current.oversized or bool(shard.oversized.any()),
+        seed=(spec.seed,),
+        double=current.oversized or bool(np.count_nonzero(shard.oversized)),
         sketches=current.sketches,
     )
     return Ara(updated, accuracy, chooser, spec.workspace, spec.block_size)
@@ -67,13 +64,13 @@ def _matrix_tiles(k: int, panel: MatrixPanel, shard: Shard) -> list[Pairs]:
     return pivoting.matrix_tiles(k, panel, shard)
 
 
-def batch_trsm(tiles: Pairs, diagonal: Diagonal, single_limit: float) -> tuple[list[NewTerms], np.ndarray]:
+def batch_trsm(tiles: Pairs, diagonal: Diagonal, single_limit: float) -> tuple[list[NewTerms | None], np.ndarray]:
     """The double and the single terms of the column of L, and the weight of each term.
 
     A term that is light enough to be stored in float32 may be solved for in float32, since substitution is backward
     stable. So all are, and only the heavy ones again in float64.
     """
-    backend, terms, ranks = tiles.v.backend, tiles.each_term(), tiles.v.rows
+    backend, ranks = tiles.v.backend, tiles.v.rows
 
     def solved(v: Blocks, itemsize: int) -> Array:
         stack = diagonal.apply(v.stacked(itemsize), inverse=True)
@@ -83,24 +80,29 @@ def batch_trsm(tiles: Pairs, diagonal: Diagonal, single_limit: float) -> tuple[l
 
     first = solved(tiles.v, SINGLE if single_limit and diagonal.signs is None else DOUBLE)
     weights = np.sqrt(backend.squared_norms(first))
-    is_single, found = weights < single_limit, Pairs(terms.u, Blocks.of(first[:, None], backend))
+    is_single = weights < single_limit
+    if np.count_nonzero(is_single) == len(weights):
+        v = Blocks.of(first, backend).row_range(np.add.accumulate(ranks) - ranks, ranks)
+        return [None, NewTerms(Pairs(tiles.u, v), ranks)], weights
+    terms = tiles.each_term()
+    found = Pairs(terms.u, Blocks.of(first[:, None], backend))
     double, single = (NewTerms.chosen(found, ranks, mask) for mask in (~is_single, is_single))
-    if found.v.itemsize == SINGLE and not is_single.all():
+    if found.v.itemsize == SINGLE:
         again = Blocks.of(solved(terms.v[~is_single], DOUBLE)[:, None], backend)
         double = NewTerms(Pairs(double.terms.u, again), double.counts)
     return [double, single], weights
 
 
-def update_tiles(shard: Shard, column: list[NewTerms], oversized: np.ndarray) -> Shard:
+def update_tiles(shard: Shard, column: list[NewTerms | None], ranks: np.ndarray, oversized: np.ndarray) -> Shard:
     flags = shard.oversized.copy()
-    flags[oversized] = True
-    return replace(shard, tiles=shard.tiles.appended(column), oversized=flags)
+    if np.count_nonzero(oversized):
+        flags[np.arange(len(ranks)).repeat(ranks)[oversized]] = True
+    return shard.changed(tiles=shard.tiles.appended(column), oversized=flags)
 
 
 def after_column(shard: Shard, current: CurrentRow, diagonal: Diagonal, work: Work) -> Shard:
     """The shard's account of its columns, with this one."""
-    return replace(
-        shard,
+    return shard.changed(
         order=np.append(shard.order, current.index),
         signs=(*shard.signs, diagonal.signs),
         lineage=current.lineage_after(shard.lineage, diagonal),

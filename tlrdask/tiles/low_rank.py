@@ -62,6 +62,11 @@ class Run(NamedTuple):
     def select(self, rows: Selection) -> Run:
         return Run(self.u[rows], self.v[rows], self.starts[rows], self.counts[rows])
 
+    def as_batch(self) -> Run:
+        """One row, as a batch of one."""
+        first, terms = np.array([[0], [self.u.rows]])
+        return Run(self.u.row_range(first, terms), self.v.row_range(first, terms), self.starts[None], self.counts[None])
+
     def tiles(self, positions: Selection) -> Pairs:
         """Several tiles of one row, or one tile of each row."""
         starts, counts = self.starts[..., positions], self.counts[..., positions]
@@ -74,7 +79,7 @@ class Run(NamedTuple):
 
 
 class NewTerms(NamedTuple):
-    """Terms on their way into one precision of some tiles: each a block of its own, and how many each tile gets."""
+    """Terms on their way into one precision of some tiles, and how many each gets. A block is a term, or a tile."""
 
     terms: Pairs
     counts: np.ndarray

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from tlrdask.backends import Array, Backend, backend_of
-from tlrdask.backends.blocks import DTYPES, Blocks, Selection, copy
+from tlrdask.backends.blocks import DTYPES, Blocks, copy
 from tlrdask.tiles.low_rank import PRECISIONS, LowRankTiles, NewTerms, Run, Terms
 from tlrdask.tiles.payload import Payload
 
@@ -61,7 +61,11 @@ class TileRows(Payload):
         return (self.edges[:, :, -1] - self.edges[:, :, -2]).sum(axis=0)
 
     def _bytes_of(self, terms: np.ndarray) -> int:
-        return 2 * self.tile_size * int(np.dot(PRECISIONS, terms.sum(axis=1)))
+        return (
+            2
+            * self.tile_size
+            * sum(size * sum(counts) for size, counts in zip(PRECISIONS, terms.tolist(), strict=True))
+        )
 
     @property
     def nbytes(self) -> int:
@@ -70,7 +74,7 @@ class TileRows(Payload):
     @property
     def spare_nbytes(self) -> int:
         """The room for later tiles, which these rows keep alive but do not take along when they travel."""
-        return self._bytes_of(self._places[:, :, 2] - self.edges[:, :, -1])
+        return self._bytes_of((self._places[:, :, 2] - self.edges[:, :, -1]).clip(0))
 
     def _sides(self, p: int) -> tuple[Blocks, Blocks]:
         m, places, terms = self.tile_size, self._places[p], self.edges[p, :, -1]
@@ -83,15 +87,16 @@ class TileRows(Payload):
         counts = self.edges[:, :, 1:] - starts
         return tuple(Run(*self._sides(p), starts[p], counts[p]) for p in (0, 1))
 
-    def select(self, rows: Selection) -> TileRows:
-        tables = self.edges[:, rows], self._stacks[:, rows], self._places[:, rows]
+    def select(self, rows: np.ndarray) -> TileRows:
+        rows = rows.nonzero()[0] if rows.dtype == bool else rows
+        tables = self.edges.take(rows, 1), self._stacks.take(rows, 1), self._places.take(rows, 1)
         return TileRows(self.backend, self.tile_size, *tables, self._claimed, self._slots[rows])
 
     def row(self, at: int, *, own: bool = False) -> LowRankTiles:
         """With ``own``, a copy that keeps no spare room alive."""
         parts = []
         for edges, stacks in zip(self.edges[:, at], self._stacks[:, at], strict=True):
-            sides = [stack[: int(edges[-1])] for stack in stacks]
+            sides = [stacks[side][: int(edges[-1])] for side in (0, 1)]
             if own and len(sides[0]) < len(stacks[0]):
                 sides = [self._moved(side, len(side)) for side in sides]
             parts.append(Terms(sides[0], sides[1], edges[1:] - edges[:-1]))
@@ -102,36 +107,38 @@ class TileRows(Payload):
         moved[: len(stack)] = stack
         return moved
 
-    def appended(self, column: Sequence[NewTerms]) -> TileRows:
+    def appended(self, column: Sequence[NewTerms | None]) -> TileRows:
         """These rows with one more tile each, given as its double and its single terms."""
+        tiles, slots, stacks, places = self.tiles, self._slots, self._stacks, self._places
         with _claiming:
-            claimed, slots = self._claimed, self._slots
-            is_first = bool((claimed[slots] == self.tiles).all())
-            if not is_first:
-                claimed = claimed.copy()
-            claimed[slots] = self.tiles + 1
-        filled, stacks, places = self.edges[:, :, -1], self._stacks.copy(), self._places.copy()
-        needed = filled + [new.counts for new in column]
-        outgrown = needed > (places[:, :, 2] if is_first else 0)
-        # Room grows by half, so a row comes here a few times in all.
-        for p, at in np.argwhere(outgrown).tolist():
-            capacity = int(needed[p, at] * 7 // 2 - 2 * filled[p, at])
-            room = self.backend.empty((2, capacity, self.tile_size), DTYPES[PRECISIONS[p]])
-            address = self.backend.address(room)
-            stacks[p, at], places[p, at] = (room[0], room[1]), (address, address + room.nbytes // 2, capacity)
-        if not is_first:
-            places[~outgrown, 2] = 0
-        edges = np.concatenate([self.edges, needed[:, :, None]], axis=2)
-        grown = TileRows(self.backend, self.tile_size, edges, stacks, places, claimed, slots)
+            claimed = self._claimed
+            if np.count_nonzero(claimed[slots] != tiles):
+                claimed, places = claimed.copy(), places * [1, 1, 0]
+            claimed[slots] = tiles + 1
+        edges = np.concatenate([self.edges, self.edges[:, :, -1:]], axis=2)
+        grown = TileRows(self.backend, self.tile_size, edges, stacks.copy(), places.copy(), claimed, slots)
         for p, new in enumerate(column):
-            sides, moves = grown._sides(p), outgrown[p] & (filled[p] > 0)
-            if moves.any():
-                for side, old in zip(sides, self._sides(p), strict=True):
-                    copy(side[moves], old[moves])
-            if len(new.terms.u.address):
-                for side, terms in zip(sides, new.terms, strict=True):
-                    copy(side.row_range(filled[p], new.counts).each_row(), terms)
+            if new is not None and len(new.terms.u.address):
+                edges[p, :, -1] += new.counts
+                grown._make_room(p, self)
+                for side, terms in zip(grown._sides(p), new.terms, strict=True):
+                    target = side.row_range(edges[p, :, -2], new.counts)
+                    copy(target if type(terms.rows) is np.ndarray else target.each_row(), terms)
         return grown
+
+    def _make_room(self, p: int, before: TileRows) -> None:
+        """Room grows by half, so a row is moved a few times in all."""
+        filled, needed = self.edges[p, :, -2], self.edges[p, :, -1]
+        outgrown = (needed > np.maximum(self._places[p, :, 2], filled)).nonzero()[0]
+        if not len(outgrown):
+            return
+        capacities = 3 * needed[outgrown] // 2 + 4 * (needed - filled)[outgrown]
+        for at, capacity in zip(outgrown.tolist(), capacities.tolist(), strict=True):
+            room = self._stacks[p, at] = self.backend.empty((2, capacity, self.tile_size), DTYPES[PRECISIONS[p]])
+            address = self.backend.address(room)
+            self._places[p, at] = address, address + room.nbytes // 2, capacity
+        for side, old in zip(self._sides(p), before._sides(p), strict=True):
+            copy(side[outgrown], old[outgrown])
 
     def _rows(self) -> list[LowRankTiles]:
         return [self.row(at) for at in range(len(self))]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import secrets
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -56,11 +56,10 @@ class Shard(Payload):
 
     def select(self, mask: np.ndarray) -> Shard:
         """Some of the rows. It keeps its version."""
-        if mask.all():
+        if np.count_nonzero(mask) == len(mask):
             return self
         rows = self.rows[mask]
-        return replace(
-            self,
+        return self.changed(
             rows=rows,
             tiles=self.tiles.select(mask),
             oversized=self.oversized[mask],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import threading
 from typing import Any
@@ -46,7 +47,8 @@ class CpuBackend:
         return owner, (self.address(owner) + _LINE - 1) & -_LINE
 
     def address(self, array: np.ndarray) -> int:
-        return array.ctypes.data
+        # NumPy's binary interface puts it right behind the object's header. `array.ctypes` takes ten times as long.
+        return ctypes.c_ssize_t.from_address(id(array) + object.__basicsize__).value
 
     def _scratch(self, nbytes: int) -> int:
         local = self._local
@@ -74,9 +76,10 @@ class CpuBackend:
     def cholesky(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         matrix = np.ascontiguousarray(matrix)
         # OpenBLAS does not stop at a NaN, but carries it to the last pivot.
-        if triangles.cholesky(self.address(matrix), len(matrix), self._scratch(8)) or not math.isfinite(matrix[-1, -1]):
+        failed = triangles.cholesky(self.address(matrix), len(matrix), matrix.itemsize, self._scratch(8))
+        if failed or not math.isfinite(matrix[-1, -1]):
             return None
-        return self.pack(matrix), matrix.diagonal().copy()
+        return self.pack(matrix), matrix.diagonal().astype(np.float64)
 
     def eigenpairs(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.linalg.eigh(matrix)
@@ -84,12 +87,12 @@ class CpuBackend:
     def pack(self, matrix: np.ndarray) -> np.ndarray:
         matrix, size = np.ascontiguousarray(matrix), len(matrix)
         packed = np.empty(size * (size + 1) // 2)
-        triangles.repack(self.address(packed), self.address(matrix), size, True)
+        triangles.repack(self.address(packed), self.address(matrix), size, matrix.itemsize, True)
         return packed
 
-    def unpack(self, packed: np.ndarray, size: int) -> np.ndarray:
-        packed, matrix = np.ascontiguousarray(packed), self.empty((size, size), np.float64)
-        triangles.repack(self.address(packed), self.address(matrix), size, False)
+    def unpack(self, packed: np.ndarray, size: int, dtype: Any = np.float64) -> np.ndarray:
+        packed, matrix = np.ascontiguousarray(packed), self.empty((size, size), dtype)
+        triangles.repack(self.address(packed), self.address(matrix), size, matrix.itemsize, False)
         return matrix
 
     def triangular(self, packed: np.ndarray, rows: np.ndarray, *, inverse: bool, transposed: bool) -> np.ndarray:
@@ -98,13 +101,16 @@ class CpuBackend:
         if not (inverse or few):
             matrix = self.unpack(packed, size)
             return rows @ (matrix if transposed else matrix.T)
-        out = np.array(rows, order="C")
-        lower, stack = self.address(packed), self.address(out)
+        lower = self.address(packed)
         if not few:
+            rows, out = np.ascontiguousarray(rows), self.empty(rows.shape, rows.dtype)
             scratch = self._scratch(size * (triangles.LANES_BYTES + 8 * simd.OUTER_ROWS))
-            triangles.solve_stack(lower, size, stack, count, out.itemsize, transposed, scratch)
+            triangles.solve_stack(
+                lower, size, self.address(rows), self.address(out), count, out.itemsize, transposed, scratch
+            )
             return out
-        for x in range(stack, stack + out.nbytes, 8 * size):
+        out = np.array(rows, order="C")
+        for x in range(self.address(out), self.address(out) + out.nbytes, 8 * size):
             if inverse:
                 triangles.solve_vector(lower, size, x, transposed)
             else:

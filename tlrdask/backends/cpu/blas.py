@@ -11,8 +11,8 @@ from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
 _ROUTINES = {
-    "cython_blas": ["sgemm", "dgemm", "dtrmm", "dtpmv", "dspmv"],
-    "cython_lapack": ["dpotrf"],
+    "cython_blas": ["sgemm", "dgemm", "dtpmv", "dspmv"],
+    "cython_lapack": ["spotrf", "dpotrf"],
 }
 for _module, _names in _ROUTINES.items():
     for _name in _names:
@@ -49,4 +49,4 @@ def fortran(typing_context: Any, name: Any, arguments: Any) -> Any:
 
 
 # Options, as `fortran` takes them. A C-ordered array is its transpose to Fortran, so lower triangles are UPPER.
-NO, TRANSPOSE, LEFT, UPPER = (ord(letter) for letter in "NTLU")
+NO, TRANSPOSE, UPPER = (ord(letter) for letter in "NTU")

@@ -17,7 +17,7 @@ SCRATCH_BYTES = 4 * _PIECE
 _LONGEST = 2048
 _DEEPEST = 256
 NARROW = 128
-"""Products with no more rows or columns than this are faster without BLAS."""
+"""Products with fewer rows or columns than this are faster without BLAS."""
 
 
 @linked(types.void(*[int64] * 16, float64))
@@ -29,15 +29,20 @@ def _by_rows(
     strips = (rows + OUTER_ROWS - 1) // OUTER_ROWS
     a_row, a_column = (a_size, a_step) if a_flag else (a_step, a_size)
     converts = b_flag or b_size > size
-    for column in range(0, columns, _LONGEST):
-        width = min(_LONGEST, columns - column)
+    # With many rows, out leaves the cache between pieces, so they are narrow and deep.
+    widest = _LONGEST if rows * columns * size <= 2 * _PIECE else 1024 // size
+    for column in range(0, columns, widest):
+        width = min(widest, columns - column)
         most = min(_DEEPEST, max(24, _PIECE // (width * size)))
         pieces, first = max(1, (depth + most - 1) // most), 0
         for piece in range(pieces):
             length = (depth - first) // (pieces - piece)
             right, step, stored = b + first * b_step + column * b_size, b_step, b_size
             # The next piece arrives while the strips of this one are computed.
-            ahead, pace = right + length * step, 2 * VECTOR_BYTES * stored // (size * strips) if step > 0 else 0
+            ahead, pace = (
+                right + length * step,
+                2 * VECTOR_BYTES * stored // (size * strips) * (0 < step <= 2 * width * stored),
+            )
             if converts:
                 source = b + column * b_step + first * b_size if b_flag else right
                 right, step, stored, pace = scratch + _DEEPEST * 8 * OUTER_ROWS, width * size, size, 0
@@ -118,7 +123,7 @@ def multiply(
             continue
         flops += 2.0 * rows * columns * depth
         out, step, a, a_step, b, b_step = table[3, t], table[4, t], table[5, t], table[6, t], table[7, t], table[8, t]
-        if min(rows, columns) > narrow and a_size == b_size == size and min(depth, a_step, b_step) > 0:
+        if min(rows, columns) >= narrow and a_size == b_size == size and min(depth, a_step, b_step) > 0:
             x, y, m, n, beta = TRANSPOSE if b_flag else NO, TRANSPOSE if a_flag else NO, columns, rows, 1.0 * add
             if size == 4:
                 fortran(

@@ -137,7 +137,8 @@ def _outer(code: _Emitter, stored: int, arguments: Sequence[Any], cursor: Any) -
         with code.loop(depth) as k:
             line = code.at(code.at(b, column, stored), k, b_step)
             xs = [code.load(code.at(line, t * lanes * stored), stored, mask) for t, mask in enumerate(masks)]
-            code.fetch(cursor, pace)
+            for _ in masks[::2]:
+                code.fetch(cursor, pace)
             for start, totals in zip(starts, sums, strict=True):
                 weight = code.splat(code.scalar(code.at(start, k, a_column)))
                 for total, x in zip(totals, xs, strict=True):
@@ -152,14 +153,22 @@ def _outer(code: _Emitter, stored: int, arguments: Sequence[Any], cursor: Any) -
         with builder.if_then(code.adds):
             for total, target, mask in results:
                 builder.store(builder.fadd(builder.load(total), code.load(target, code.size, mask)), total)
-        for total, target, mask in results:
-            code.store(builder.load(total), target, mask)
+        # A masked store takes some processors twenty cycles.
+        is_whole = builder.icmp_signed(">=", builder.sub(columns, column), _INDEX(lanes))
+        with builder.if_else(is_whole if masks[0] else cgutils.true_bit) as branches:
+            for branch, masked in zip(branches, (False, True), strict=True):
+                with branch:
+                    for total, target, mask in results:
+                        code.store(builder.load(total), target, mask if masked else None)
 
     def strip(rows: int) -> None:
-        pairs = builder.udiv(columns, _INDEX(2 * lanes))
-        with code.loop(pairs) as t:
-            block(rows, builder.mul(t, _INDEX(2 * lanes)), [None, None])
-        done = builder.mul(pairs, _INDEX(2 * lanes))
+        done = _INDEX(0)
+        # A lone row needs more sums in flight to keep the multipliers busy.
+        for vectors in (8, 2) if rows == 1 else (2,):
+            count = builder.udiv(builder.sub(columns, done), _INDEX(vectors * lanes))
+            with code.loop(count) as t:
+                block(rows, code.at(done, t, vectors * lanes), [None] * vectors)
+            done = code.at(done, count, vectors * lanes)
         with code.loop(builder.udiv(builder.sub(code.at(columns, lanes - 1), done), _INDEX(lanes))) as t:
             column = code.at(done, t, lanes)
             block(rows, column, [code.first_lanes(builder.sub(columns, column))])
@@ -229,7 +238,7 @@ def outer_strip(
 ) -> int:  # fmt: skip
     """out = scale · a b, or out += that, for up to `OUTER_ROWS` rows. The rows of b and of out are contiguous.
 
-    Memory is fetched from ``ahead`` on, ``pace`` bytes for each step in depth. Returns how far that got.
+    Memory is fetched from ``ahead`` on, ``pace`` bytes for each pair of b's vectors. Returns how far that got.
     """
     operands = size, b_size, add, ahead, rows, columns, depth, out, out_step, a, a_row, a_column, b, b_step, pace
     return _outer_code(operands, scale)

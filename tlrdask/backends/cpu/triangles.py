@@ -14,19 +14,25 @@ LANES_BYTES = 256
 """Of the vectors that are solved for side by side."""
 
 
-@njit(int64(int64, int64, int64), **COMPILE)
-def cholesky(matrix: int, size: int, status: int) -> int:
-    fortran("potrf", (UPPER, size, doubles(matrix), size, integers(status)))
+@njit(int64(*[int64] * 4), **COMPILE)
+def cholesky(matrix: int, size: int, itemsize: int, status: int) -> int:
+    if itemsize == 4:
+        fortran("potrf", (UPPER, size, singles(matrix), size, integers(status)))
+    else:
+        fortran("potrf", (UPPER, size, doubles(matrix), size, integers(status)))
     return integers(status)[0]
 
 
-@njit(types.void(int64, int64, int64, types.bool_), **COMPILE)
-def repack(packed: int, matrix: int, size: int, packing: bool) -> None:
+@njit(types.void(*[int64] * 4, types.bool_), **COMPILE)
+def repack(packed: int, matrix: int, size: int, itemsize: int, packing: bool) -> None:
     for i in range(size):
-        short, long = packed + 4 * i * (i + 1), matrix + 8 * i * size
-        copy_block(1, i + 1, short if packing else long, 0, 8, long if packing else short, 0, 8, 0, 0, 1.0)
-        for j in range(size if packing else i + 1, size):
-            doubles(long)[j] = 0.0
+        short, long = packed + 4 * i * (i + 1), matrix + itemsize * i * size
+        if packing:
+            copy_block(1, i + 1, short, 0, 8, long, 0, itemsize, 0, 0, 1.0)
+        else:
+            copy_block(1, i + 1, long, 0, itemsize, short, 0, 8, 0, 0, 1.0)
+            for j in range((i + 1) * itemsize // 4, size * itemsize // 4):
+                integers(long)[j] = 0
 
 
 @njit(types.void(*[int64] * 4, types.bool_), **COMPILE)
@@ -69,8 +75,10 @@ def solve_vector(packed: int, size: int, vector: int, transposed: bool) -> None:
                 x[i] = (x[i] - known) / row[i]
 
 
-@njit(types.void(*[int64] * 5, types.bool_, int64), **COMPILE)
-def solve_stack(packed: int, size: int, stack: int, count: int, itemsize: int, transposed: bool, scratch: int) -> None:
+@njit(types.void(*[int64] * 6, types.bool_, int64), **COMPILE)
+def solve_stack(
+    packed: int, size: int, stack: int, out: int, count: int, itemsize: int, transposed: bool, scratch: int
+) -> None:
     """The same for many vectors, which become the lanes of products with a few rows of L at a time.
 
     ``scratch`` takes `LANES_BYTES` and `OUTER_ROWS` entries for each row of L.
@@ -115,4 +123,4 @@ def solve_stack(packed: int, size: int, stack: int, count: int, itemsize: int, t
                     itemsize, itemsize, 1, own, OUTER_ROWS, lanes, rows, scratch + i * step, step,
                     strip + i * itemsize, itemsize, line, own, step, 0, -1.0,
                 )  # fmt: skip
-        copy_block(vectors, size, stack + start * line, line, itemsize, scratch, step, itemsize, 1, 0, 1.0)
+        copy_block(vectors, size, out + start * line, line, itemsize, scratch, step, itemsize, 1, 0, 1.0)

@@ -112,8 +112,8 @@ class CudaBackend:
     def pack(self, matrix: Array) -> Array:
         return self._pack(matrix, None)
 
-    def unpack(self, packed: Array, size: int) -> Array:
-        return self._unpack(packed, size, np.float64)
+    def unpack(self, packed: Array, size: int, dtype: Any = np.float64) -> Array:
+        return self._unpack(packed, size, dtype)
 
     def triangular(self, packed: Array, rows: Array, *, inverse: bool, transposed: bool) -> Array:
         if not len(rows):
