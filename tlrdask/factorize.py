@@ -9,13 +9,13 @@ from typing import Any, Literal
 from dask.tokenize import tokenize
 
 from tlrdask.collection import checks
-from tlrdask.collection.config import Config
 from tlrdask.collection.header import Header
-from tlrdask.collection.sizing import Resources, check_task_count, choose_shards
+from tlrdask.collection.sizing import check_task_count
+from tlrdask.collection.specs import choose_specs
 from tlrdask.errors import AccuracyWarning
 from tlrdask.factor import CholeskyFactor, LDLFactor
 from tlrdask.graph.checkpoint import count_checkpoint_tasks
-from tlrdask.graph.factorize import GraphSpec, factorize
+from tlrdask.graph.factorize import factorize
 from tlrdask.graph.layer import LazyPanels
 from tlrdask.graph.probe import fingerprint, source_of
 from tlrdask.linalg.spec import FactorSpec
@@ -63,7 +63,7 @@ def ldl(A: Matrix, tol: float | None = None, seed: int = 0, checkpoint: PathLike
     There is no pivoting between tiles: a singular diagonal tile, or large growth, raises `numpy.linalg.LinAlgError`.
     ``checkpoint`` is as in `cholesky`.
     """
-    return LDLFactor(*_factorize(A, "ldl", tol, seed, checkpoint, pivot=None, shift=0.0, compensate=False))
+    return LDLFactor(*_factorize(A, "ldl", tol, seed, checkpoint))
 
 
 def _factorize(
@@ -74,23 +74,9 @@ def _factorize(
             f"{method} takes a tlrdask matrix, not {type(matrix).__name__}; "
             "make one with from_kernel, from_array or from_function"
         )
-    config, resources, header = Config.read(), Resources.find(), matrix._header
-    spec = FactorSpec(
-        layout=header.layout,
-        device=header.device,
-        method=method,
-        tol=checks.tolerance(tol) or header.tol,
-        seed=checks.whole_number("seed", seed, least=0),
-        mixed=config.precision == "mixed",
-        workspace=config.workspace_on(header.device),
-        block_size=max(config.block_size or 16, 8),
-        rebatch=config.rebatch,
-        **options,
-    )
-    shards = min(config.shards or choose_shards(header.layout, resources, header.device), header.layout.tiles)
-    # A lone GPU has nobody to hurry for, and the extra chain would double its launches.
-    lookahead = config.lookahead and (header.device == "cpu" or shards > 1)
-    shape = GraphSpec(shards, resources.groups, config.fuse, lookahead)
+    header, seed = matrix._header, checks.whole_number("seed", seed, least=0)
+    spec, shape = choose_specs(header, method=method, tol=checks.tolerance(tol) or header.tol, seed=seed, **options)
+    shards = shape.shards
     writing = 0 if path is None else count_checkpoint_tasks(shards, shape.groups)
     check_task_count(shape.count_tasks(spec) + writing, header.layout, shards)
     source, spec, checkpoint = (matrix._lazy(), spec, None) if path is None else _with_checkpoint(matrix, spec, path)

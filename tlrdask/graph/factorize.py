@@ -14,6 +14,7 @@ from typing import Any, Literal
 
 from dask.task_spec import TaskRef
 
+from tlrdask.graph.chain import STAGES, add_stages
 from tlrdask.graph.checkpoint import Epochs, restore_panel, restore_shard, resume
 from tlrdask.graph.layer import Layer, LazyPanels, collect, consecutive_groups, group_owner
 from tlrdask.graph.tasks import Run
@@ -22,8 +23,6 @@ from tlrdask.store.checkpoint import Checkpoint
 from tlrdask.tiles.panel import Diagonal, MatrixPanel
 from tlrdask.tiles.shard import CurrentRow
 
-_ROUND = ("sample", "reduce", "orthogonalize", "rebatch")
-_STAGES = (*_ROUND, *_ROUND, "project")
 # About 50 ms for each stage, on one core.
 _FLOPS_WORTH_STAGES = 3e10
 
@@ -48,7 +47,7 @@ class GraphSpec:
     def count_tasks(self, spec: FactorSpec) -> int:
         """An upper estimate."""
         tiles = spec.layout.tiles
-        per_chain = 1 if self.is_fused(spec, tiles // 2, tiles // (2 * self.shards)) else len(_STAGES) + 1
+        per_chain = 1 if self.is_fused(spec, tiles // 2, tiles // (2 * self.shards)) else len(STAGES) + 1
         return tiles * (5 + self.shards * (per_chain + (3 if spec.pivot else 0)))
 
 
@@ -145,8 +144,6 @@ class _Builder:
             return self.layer.place(
                 "lead" if is_lookahead else "step", (k, s), self.run.finish, None, inputs, diagonal, *after
             )
-        state = None
         # Without lookahead the diagonal tile is not ready yet, so even a short chain leaves its TRSM apart.
-        for slot, stage in enumerate(_STAGES[-1:] if is_fused else _STAGES):
-            state = self.layer.place(stage, (k, s, int(not is_lookahead), slot), self.run.stage, stage, state, inputs)
+        state = add_stages(self.layer, (k, s, int(not is_lookahead)), self.run.stage, inputs, is_fused=is_fused)
         return self.layer.place("trsm", (k, s, int(not is_lookahead)), self.run.finish, state, inputs, diagonal)

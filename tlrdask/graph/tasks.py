@@ -30,7 +30,7 @@ class Run:
     spec: FactorSpec
 
     @contextlib.contextmanager
-    def _announcing_failure(self) -> Iterator[None]:
+    def announcing_failure(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:
@@ -64,7 +64,7 @@ class Run:
         return current
 
     def diagonal(self, current: CurrentRow, panel: MatrixPanel | None) -> Diagonal:
-        with self._announcing_failure():
+        with self.announcing_failure():
             diagonal = factor_diagonal(self.spec, current, _matrix_panel(current, panel))
         self._announce(
             "diagonal", current, diagonal.work, nbytes=diagonal.nbytes, repair=diagonal.notes.get("repair", 0)
@@ -74,9 +74,12 @@ class Run:
     def row(self, current: CurrentRow, diagonal: Diagonal) -> FactorPanel:
         return current.finish(diagonal)
 
+    def chooser(self, column: int, shard: Shard) -> link.Batches:
+        policy = Policy(self.spec.workspace, self.spec.rebatch)
+        return link.Batches(self.job, column, int(shard.rows[0]), policy, self.spec.backend.free_bytes)
+
     def _ara(self, current: CurrentRow, panel: MatrixPanel | None, shard: Shard) -> Ara:
-        policy, first_row = Policy(self.spec.workspace, self.spec.rebatch), int(shard.rows[0])
-        chooser = link.Batches(self.job, len(current.order), first_row, policy, self.spec.backend.free_bytes)
+        chooser = self.chooser(len(current.order), shard)
         return step.column_ara(self.spec, chooser, current, _matrix_panel(current, panel), shard)
 
     def stage(self, name: str, state: AraState | None, inputs: Sequence[Any]) -> AraState | None:
@@ -84,7 +87,7 @@ class Run:
         current, panel, shard = _chain(*inputs)
         if not len(shard.rows):
             return None
-        with self._announcing_failure():
+        with self.announcing_failure():
             ara = self._ara(current, panel, shard)
             after = getattr(ara, name)(_resumed(ara, state, current, shard))
         meter(ara.work)
@@ -97,7 +100,7 @@ class Run:
         lookahead, is_lookahead, current, panel, whole = inputs
         shard, work = _chain(*inputs)[2], Work()
         if len(shard.rows):
-            with self._announcing_failure():
+            with self.announcing_failure():
                 ara, before = self._ara(current, panel, shard), shard.tiles.nbytes
                 state = ara.project(_resumed(ara, state, current, shard))
                 shard = step.column_step(self.spec, ara, state, shard, diagonal)
