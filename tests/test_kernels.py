@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.special
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.gaussian_process import kernels as sklearn
@@ -14,6 +15,19 @@ def test_matern_is_scikit_learns(nu, length_scale):
     x = random_points(60, 3)
     expected = 2.5 * sklearn.Matern(np.array(length_scale), nu=nu)(x)
     np.testing.assert_allclose(Matern(nu, length_scale, 2.5)(x, x), expected, rtol=1e-10, atol=1e-13)
+
+
+@pytest.mark.parametrize("nu", [0.001, 0.05, 0.49, 0.999, 1.0, 2.0, 3.3, 19.9, 20.1, 60.0])
+def test_any_nu_follows_the_bessel_function_from_tiny_to_huge_distances(nu):
+    z = np.concatenate([np.geomspace(1e-150, 1e-3, 2000), np.geomspace(1e-3, 690, 4000)])
+    with np.errstate(all="ignore"):
+        expected = 2 / scipy.special.gamma(nu) * (z / 2) ** nu * scipy.special.kve(nu, z) * np.exp(-z)
+    known = np.isfinite(expected) & ((z / 2) ** nu > 1e-300)
+    z, expected = z[known], expected[known]
+    values = Matern(nu, np.sqrt(2 * nu))([0.0], z)[0]
+    # SciPy's function is good to about 1e-13 just below z = 2, and rounding z changes the value by z times epsilon.
+    assert (np.abs(values - expected) <= (2e-13 + 2e-15 * z) * expected).all()
+    assert Matern(nu)([0.0], [0.0, 1e6, 1e300]).tolist() == [[1, 0, 0]]
 
 
 def test_large_nu_tends_to_the_gaussian():

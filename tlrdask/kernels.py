@@ -10,14 +10,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import scipy.special
 
 from tlrdask.backends import Array, backend_of, on_device
+from tlrdask.backends.blocks import Blocks, covariance
+from tlrdask.backends.matern import radial_of
 
 __all__ = ["Exponential", "Gaussian", "Kernel", "Matern", "Rotated", "Sum"]
-
-_CLOSED_FORMS = (0.5, 1.5, 2.5, math.inf)
-_LARGEST_BESSEL_ORDER = 20.0
 
 
 class Kernel(ABC):
@@ -45,7 +43,7 @@ def _positive(name: str, value: Any, *, finite: bool = True) -> float:
 class Matern(Kernel):
     """The Matérn covariance of smoothness ``nu``, with one length scale or one for each axis.
 
-    ``nu`` of 1/2, 3/2, 5/2 and infinity have closed forms, and are about a hundred times faster than other values.
+    ``nu`` of 1/2, 3/2, 5/2 and infinity have closed forms. Any other is tabulated once, to the same accuracy.
     """
 
     nu: float = 1.5
@@ -67,19 +65,11 @@ class Matern(Kernel):
         x, y = (_as_points(backend.xp, points) for points in (x, y))
         if x.shape[1] != y.shape[1]:
             raise ValueError(f"the points have {x.shape[1]} and {y.shape[1]} coordinates; they must have as many")
-        inverse_scales = 1 / self._scales(x.shape[1])
-        if backend.device == "cpu":
-            from tlrdask.backends.cpu.radial import covariance
-
-            values = covariance(x, np.ascontiguousarray(y.T), inverse_scales, self.nu, self.variance)
-            return values if self.nu in _CLOSED_FORMS else self.variance * _general_matern(self.nu, values)
-        squared = sum(
-            ((x[:, axis, None] - y[None, :, axis]) * float(inverse)) ** 2 for axis, inverse in enumerate(inverse_scales)
-        )
-        if self.nu in _CLOSED_FORMS:
-            return self.variance * _closed_form(backend.xp, self.nu, squared)
-        # CuPy has no Bessel function of real order.
-        return self.variance * backend.asarray(_general_matern(self.nu, backend.to_host(squared)))
+        out = backend.xp.empty((len(x), len(y)))
+        x, y = (Blocks.of(backend.xp.ascontiguousarray(points.T)) for points in (x, y))
+        radial = radial_of(backend, self.nu, self.variance, self._scales(x.rows))
+        covariance(Blocks.of(out), x, y, radial)
+        return out
 
     def _scales(self, dimension: int) -> np.ndarray:
         scales = np.atleast_1d(self.length_scale)
@@ -190,26 +180,3 @@ def _as_points(xp: Any, points: Array) -> Array:
     if points.ndim > 2:
         raise ValueError(f"points must have shape (n, d), not {points.shape}")
     return points[:, None] if points.ndim == 1 else points
-
-
-def _closed_form(xp: Any, nu: float, squared: Array) -> Array:
-    if nu == math.inf:
-        return xp.exp(-0.5 * squared)
-    r = xp.minimum(xp.sqrt(2 * nu * squared), 800.0)
-    return xp.exp(-r) * (1.0 if nu == 0.5 else 1 + r if nu == 1.5 else 1 + r + r * r / 3)
-
-
-def _general_matern(nu: float, squared: np.ndarray) -> np.ndarray:
-    if nu > _LARGEST_BESSEL_ORDER:
-        # The Bessel function overflows, but the kernel is a mixture of Gaussians over a narrow gamma distribution.
-        logs = np.arange(-14.0, 9.0, 0.4) / math.sqrt(nu)
-        weights = np.exp(nu * (logs - np.expm1(logs)))
-        total = np.zeros_like(squared)
-        for log, weight in zip(logs, weights / weights.sum(), strict=True):
-            total += weight * np.exp(-0.5 * math.exp(-log) * squared)
-        return total
-    r = np.minimum(np.sqrt(2 * nu * squared), 1e4)
-    with np.errstate(all="ignore"):
-        values = 2 ** (1 - nu) / math.gamma(nu) * r**nu * scipy.special.kve(nu, r) * np.exp(-r)
-    # Only distances far below rounding give 0 · ∞.
-    return np.where(np.isfinite(values) & (values <= 1), values, 1.0)

@@ -29,6 +29,7 @@ static To same_bits(From from) {
     return to;
 }
 #define __uint_as_float same_bits<float, unsigned>
+#define __double_as_longlong same_bits<long long, double>
 #define __longlong_as_double same_bits<double, long long>
 
 namespace host {

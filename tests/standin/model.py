@@ -8,7 +8,7 @@ import numpy as np
 from tests.standin.device import DEVICE
 from tlrdask.backends.cpu import BACKEND as CPU
 from tlrdask.backends.cuda import tables
-from tlrdask.backends.interface import Form
+from tlrdask.backends.interface import PIECE_TERMS, Form, Radial
 
 
 def _at(address, shape, dtype=np.float64):
@@ -55,6 +55,15 @@ def check_addresses(name, table, *others):
     elif name == "eliminate":
         size, *addresses = _fields(_records(table, tables.ELIMINATION), "size gram factor transform")
         DEVICE.memory.check(np.array(addresses), size, size, size, 8)
+    elif name == "reduce_rows":
+        rows, columns, *addresses = _fields(_records(table, tables.REDUCTION), "rows columns matrix transform")
+        DEVICE.memory.check(np.array(addresses), rows, *[np.array([columns, rows])] * 2, 8)
+    elif name == "covariance":
+        records = _records(table, tables.COVARIANCE)
+        _check(records, ("out", "rows", "columns", _form(0)))
+        for points, count in (("x", "rows"), ("y", "columns")):
+            address, counts, step = _fields(records, f"{points} {count} {points}_step")
+            DEVICE.memory.check(address, others[4], counts, step, 8)
 
 
 def _multiply(itemsize, table, scale, left, right, add):
@@ -82,6 +91,18 @@ def eliminate(table, pivots, remainders, resolution, width):
     records = _records(table, tables.ELIMINATION)
     fields = _fields(records, "size most gram factor transform")
     _at(pivots, (len(records), width))[...] = CPU.eliminate(fields, records["floor"].copy(), resolution, width)
+
+
+def reduce_rows(table, pivots, width):
+    records = _records(table, tables.REDUCTION)
+    fields = _fields(records, "rows columns matrix transform")
+    _at(pivots, (len(records), width), np.int32)[...] = CPU.reduce_rows(fields, records["floor"].copy(), width)
+
+
+def covariance(table, scales, pieces, nu, variance, axes, count, first, add):
+    fields = _fields(_records(table, tables.COVARIANCE), "rows columns out out_step x x_step y y_step")
+    pieces = _at(pieces, (count, PIECE_TERMS)) if pieces else None
+    CPU.covariance(fields, Radial(nu, variance, _at(scales, axes), pieces, first), add)
 
 
 def pack(packed, diagonal, matrix, size):

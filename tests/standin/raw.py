@@ -8,6 +8,7 @@ from tests.standin import compiled
 from tests.standin.array import ndarray
 from tests.standin.device import DEVICE
 
+_TYPES = {"int": np.int32, "double": np.float64}
 _KERNEL = re.compile(r'extern "C" __global__ void __launch_bounds__\([^)]*\)\s*(\w+)\(([^)]*)\)')
 
 
@@ -24,10 +25,14 @@ def _argument(value, kind):
     if kind.endswith("*"):
         if value is None:
             return np.zeros(1, np.int64)
-        if isinstance(value, ndarray) and value.flags.c_contiguous and (kind == "void*" or value.dtype == kind[:-1]):
+        if (
+            isinstance(value, ndarray)
+            and value.flags.c_contiguous
+            and (kind == "void*" or value.dtype == _TYPES[kind[:-1]])
+        ):
             return np.array([value.data.ptr], np.int64)
     elif kind in ("int", "double"):
-        if np.isscalar(value) and np.asarray(value).dtype == {"int": np.int32, "double": np.float64}[kind]:
+        if np.isscalar(value) and np.asarray(value).dtype == _TYPES[kind]:
             return np.array([value])
     elif isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind == "V":
         return value

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from tlrdask.backends import Array, Backend, backend_of
-from tlrdask.backends.interface import Form
+from tlrdask.backends.interface import Form, Radial
 
 Sizes: TypeAlias = Any
 """An integer for each block, or what broadcasts to that."""
@@ -252,3 +252,16 @@ def eliminate(rows: Blocks, floors: Sizes, resolution: float = 0.0, most: Sizes 
     limits = np.empty(len(size))
     limits[:] = floors
     return Elimination(factor, transform, backend.eliminate(table, limits, resolution, max(1, largest(size))))
+
+
+def reduce_rows(rows: Blocks, floors: np.ndarray) -> tuple[np.ndarray, Blocks]:
+    """Gaussian elimination of new blocks, in place: the pivots and the transforms of `Backend.reduce_rows`."""
+    transform = Blocks.empty(rows.backend, rows.rows, rows.rows)
+    table = _table(rows.address, rows.rows, rows.columns, rows.address, transform.address)
+    return rows.backend.reduce_rows(table, floors, max(1, largest(rows.rows))), transform
+
+
+def covariance(out: Blocks, x: Blocks, y: Blocks, radial: Radial, *, add: bool = False) -> None:
+    """out = the covariances between the columns of x and those of y, or out += that. The points give the sizes."""
+    table = _table(out.address, x.columns, y.columns, out.address, out.step, x.address, x.step, y.address, y.step)
+    out.backend.covariance(table, radial, add)

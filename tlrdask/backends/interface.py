@@ -33,6 +33,28 @@ class Form(NamedTuple):
     """What is stored, row by row, is the operand's transpose."""
 
 
+PIECE_BITS, PIECE_TERMS = 4, 8
+
+
+class Radial(NamedTuple):
+    """A covariance ``variance`` · f(s) of s = Σ ((x − y) · ``inverse_scales``)², with its arrays on the device.
+
+    With z = √(2 nu s), f is e^−z for nu = 1/2, (1 + z) e^−z for 3/2, and (1 + z + z²/3) e^−z for 5/2. For infinity it
+    is e^(−s/2). Any other nu has ``pieces``, and f = e^−h(s).
+    """
+
+    nu: float
+    variance: float
+    inverse_scales: Array
+    pieces: Array | None = None
+    """Each row has the `PIECE_TERMS` coefficients of a polynomial h(t), lowest first.
+
+    The exponent of s and its leading `PIECE_BITS` bits, read as one integer, less ``first``, give the row, or the
+    nearest that exists. The other bits, read as a fraction, are t + 1/2.
+    """
+    first: int = 0
+
+
 class Backend(Protocol):
     device: Device
     xp: Any
@@ -78,6 +100,24 @@ class Backend(Protocol):
 
         Returns (operations, width) on the device: each d in the place p of its row, and zeros elsewhere. A matrix whose
         diagonal is not finite has NaN in its first place.
+        """
+
+    def reduce_rows(self, table: np.ndarray, floors: np.ndarray, width: int) -> np.ndarray:
+        """Gaussian elimination, in place, of float64 matrices R ≈ Cᵀ W, with T such that C = T R[:, pivots]ᵀ.
+
+        The fields are rows and columns, then the addresses of R and of the square T, both without gaps. Step t swaps
+        the remaining row of the largest norm into place t, unless its square is no more than the matrix's floor. The
+        pivot is its largest entry, the first of equals, and is eliminated from the rows after it. Row t of W is that
+        row over the root of the pivot's magnitude. Each step writes its row of T, and the others stay as they are.
+
+        Returns (operations, width) on the host: the column of each step's pivot, then −1.
+        """
+
+    def covariance(self, table: np.ndarray, radial: Radial, add: bool) -> None:
+        """out[i, j] = the covariance of points i of x and j of y, or out += that, in float64.
+
+        The fields are rows and columns, then the address and step of out, of x and of y. Both x and y have a stored row
+        for each axis. Entries of f below e⁻⁷⁰⁰ may come out as zero.
         """
 
     def squared_norms(self, rows: Array) -> np.ndarray:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.signal
+import scipy.fft
 import scipy.special
 
 from tlrdask.collection import checks
@@ -55,7 +55,9 @@ class FractionalDiffusion(Shared):
     def _diagonal(self) -> np.ndarray:
         roots = np.sqrt(self.kappa)
         # The sum over the whole lattice with κ = 1, corrected for the cells inside.
-        inside = scipy.signal.fftconvolve(self._weights, (roots - 1).reshape((self.side,) * 3), "valid").ravel()
+        shape, cells = self._weights.shape, (slice(self.side - 1, None),) * 3
+        spectrum = scipy.fft.rfftn(self._weights) * scipy.fft.rfftn((roots - 1).reshape((self.side,) * 3), shape)
+        inside = scipy.fft.irfftn(spectrum, shape)[cells].ravel()
         return roots * (self.side ** (2 * self.beta) * _lattice_sum(1.5 + self.beta) + inside)
 
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tlrdask.backends.cpu import copying, gram, products, simd, triangles
-from tlrdask.backends.interface import Array, Device, Form, on_device
+from tlrdask.backends.interface import Array, Device, Form, Radial, on_device
 
 # A load across two cache lines counts twice, and NumPy does not align arrays that far.
 _LINE = 64
@@ -67,6 +67,21 @@ class CpuBackend:
         pivots = np.zeros((len(floors), width))
         gram.eliminate(table, floors, resolution, pivots, self._scratch(8 * width))
         return pivots
+
+    def reduce_rows(self, table: np.ndarray, floors: np.ndarray, width: int) -> np.ndarray:
+        from tlrdask.backends.cpu.reduction import reduce_rows  # Only construction waits for it to compile.
+
+        pivots = np.full((len(floors), width), -1)
+        reduce_rows(table, floors, pivots, self._scratch(8 * width))
+        return pivots
+
+    def covariance(self, table: np.ndarray, radial: Radial, add: bool) -> None:
+        from tlrdask.backends.cpu.radial import SCRATCH_BYTES, covariance
+
+        nu, variance, scales, pieces, first = radial
+        tabulated = (0, 0) if pieces is None else (self.address(pieces), len(pieces))
+        scratch = self._scratch(SCRATCH_BYTES)
+        covariance(table, self.address(scales), len(scales), *tabulated, first, add, scratch, nu, variance)
 
     def squared_norms(self, rows: np.ndarray) -> np.ndarray:
         rows, out = np.ascontiguousarray(rows), np.empty(len(rows))

@@ -1,16 +1,16 @@
-"""Distances and the closed-form covariances in one compiled, vectorized pass."""
+"""Distances and the built-in covariances in one compiled, vectorized pass."""
 
 from __future__ import annotations
 
 import math
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
-from numba import float64, njit, types
+from numba import float64, int64, njit, types
 from numba.extending import intrinsic
 
-from tlrdask.backends.cpu.compiling import COMPILE, at, readable
+from tlrdask.backends.cpu.compiling import COMPILE, doubles, readable
+from tlrdask.backends.interface import PIECE_BITS, PIECE_TERMS
 
 _LOG2_E = 1 / math.log(2)
 # ln 2 in two pieces, the first short enough that its multiples are exact.
@@ -18,6 +18,9 @@ _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2.0**52
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(14))
 _UNDERFLOW = 700.0
+_FRACTION_BITS = 52 - PIECE_BITS
+_CHUNK = 512
+SCRATCH_BYTES = 16 * _CHUNK
 
 
 @intrinsic
@@ -32,7 +35,12 @@ def _power_of_two(typing_context: Any, rounded: Any) -> Any:
     return float64(float64), generate
 
 
-@njit(fastmath={"contract"}, inline="always", **COMPILE)
+@intrinsic
+def _bits(typing_context: Any, real: Any) -> Any:
+    return int64(float64), lambda context, builder, signature, args: builder.bitcast(args[0], ir.IntType(64))
+
+
+@njit(float64(float64), fastmath={"contract"}, forceinline=True, **COMPILE)
 def _decay(x: float) -> float:
     """exp(-x) for x >= 0, to an ulp or two. Unlike the C library's, it vectorizes."""
     rounded = _ROUNDER - x * _LOG2_E
@@ -48,33 +56,40 @@ def _decay(x: float) -> float:
     return total * _power_of_two(rounded) if x < _UNDERFLOW else 0.0
 
 
-@njit(
-    types.float64[:, ::1](readable(float64, 2), readable(float64, 2), readable(float64, 1), float64, float64),
-    fastmath={"contract"},
-    **COMPILE,
-)
-def covariance(x: Any, y_by_axis: Any, inverse_scales: Any, nu: float, variance: float) -> Any:
-    """The Matérn covariance for nu = 1/2, 3/2, 5/2 or infinity. For any other nu, the squared scaled distances."""
-    axes, count = y_by_axis.shape
-    out = np.empty((len(x), count))
-    for i in range(len(x)):
-        row = at(out, i * count)
-        for j in range(count):
-            row[j] = 0.0
-        for axis in range(axes):
-            origin, inverse, y = x[i, axis], inverse_scales[axis], at(y_by_axis, axis * count)
-            for j in range(count):
-                # Subtracting before scaling keeps distances exact far from the origin.
-                row[j] += ((origin - y[j]) * inverse) ** 2
-        if nu == 0.5:
-            for j in range(count):
-                row[j] = variance * _decay(math.sqrt(row[j]))
-        elif nu == math.inf:
-            for j in range(count):
-                row[j] = variance * _decay(0.5 * row[j])
-        elif nu == 1.5 or nu == 2.5:
-            quadratic = 1 / 3 if nu == 2.5 else 0.0
-            for j in range(count):
-                r = min(math.sqrt(2 * nu * row[j]), _UNDERFLOW)
-                row[j] = variance * ((1 + r + quadratic * r * r) * _decay(r))
-    return out
+@njit(types.void(readable(int64, 2), *[int64] * 7, float64, float64), fastmath={"contract"}, **COMPILE)
+def covariance(
+    table: Any, scales: int, axes: int, pieces: int, count: int, first: int, add: int, scratch: int,
+    nu: float, variance: float,
+) -> None:  # fmt: skip
+    """Each chunk of a row goes from squared distances to exponents h to values, in ``scratch``."""
+    h, factors = doubles(scratch), doubles(scratch + 8 * _CHUNK)
+    linear, quadratic = 1.0 * (nu == 1.5 or nu == 2.5), (nu == 2.5) / 3
+    for j in range(_CHUNK):
+        factors[j] = 1.0
+    for op in range(table.shape[1]):
+        for start in range(0, table[1, op], _CHUNK):
+            length = min(_CHUNK, table[1, op] - start)
+            for i in range(table[0, op]):
+                for axis in range(axes):
+                    origin, inverse = doubles(table[4, op])[axis * table[5, op] + i], doubles(scales)[axis]
+                    y = doubles(table[6, op] + 8 * (axis * table[7, op] + start))
+                    for j in range(length):
+                        # Subtracting before scaling keeps distances exact far from the origin.
+                        h[j] = ((origin - y[j]) * inverse) ** 2 + (h[j] if axis else 0.0)
+                if count:
+                    for j in range(length):
+                        bits = _bits(h[j])
+                        c = doubles(pieces + 8 * PIECE_TERMS * min(max((bits >> _FRACTION_BITS) - first, 0), count - 1))
+                        t = (bits & (2**_FRACTION_BITS - 1)) * 0.5**_FRACTION_BITS - 0.5
+                        low, high, t2 = c[0] + t * c[1], c[4] + t * c[5], t * t
+                        h[j] = low + t2 * (c[2] + t * c[3] + t2 * (high + t2 * (c[6] + t * c[7])))
+                elif nu == math.inf:
+                    for j in range(length):
+                        h[j] *= 0.5
+                else:
+                    for j in range(length):
+                        z = h[j] = min(math.sqrt(2 * nu * h[j]), _UNDERFLOW)
+                        factors[j] = 1 + z * (linear + quadratic * z)
+                out = doubles(table[2, op] + 8 * (i * table[3, op] + start))
+                for j in range(length):
+                    out[j] = variance * (factors[j] * _decay(h[j])) + (out[j] if add else 0.0)

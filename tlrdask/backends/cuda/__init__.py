@@ -13,7 +13,7 @@ import numpy as np
 
 from tlrdask.backends.cuda import runtime, tables
 from tlrdask.backends.cuda.launching import WARPS, Kernels
-from tlrdask.backends.interface import Array, Device, Form
+from tlrdask.backends.interface import Array, Device, Form, Radial
 
 _CUBLAS_SIDE = 128
 
@@ -86,6 +86,17 @@ class CudaBackend:
         pivots, scratch = (self.xp.empty((len(records), width)) for _ in range(2))
         self._kernels.launch_table("eliminate", len(records), records, pivots, scratch, float(resolution), width)
         return pivots
+
+    def reduce_rows(self, table: np.ndarray, floors: np.ndarray, width: int) -> np.ndarray:
+        records = tables.reductions(table, floors)
+        pivots = self.xp.empty((len(records), width), np.int32)
+        self._kernels.launch_table("reduce_rows", len(records), records, pivots, width)
+        return self.to_host(pivots).astype(np.int64)
+
+    def covariance(self, table: np.ndarray, radial: Radial, add: bool) -> None:
+        (records, blocks), (nu, variance, scales, pieces, first) = tables.covariances(table), radial
+        sizes = len(scales), 0 if pieces is None else len(pieces), first
+        self._kernels.launch_table("covariance", blocks, records, scales, pieces, nu, variance, *sizes, add)
 
     def squared_norms(self, rows: Array) -> np.ndarray:
         if not len(rows):

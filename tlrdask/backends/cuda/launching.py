@@ -12,7 +12,7 @@ import numpy as np
 THREADS, WARPS = 256, 8
 OPTIONS = ("--std=c++17",)
 _OLDEST_CAPABILITY = 70
-_FILES = ("common.cu", "multiply.cu", "copy.cu", "eliminate.cu", "rows.cu")
+_FILES = ("common.cu", "multiply.cu", "copy.cu", "eliminate.cu", "reduce.cu", "radial.cu", "rows.cu")
 # A kernel's arguments may take 4096 bytes in all.
 _INLINED_BYTES, _HEADER_BYTES = 4032, 16
 

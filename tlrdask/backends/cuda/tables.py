@@ -14,9 +14,12 @@ def _record(addresses: str, integers: str, reals: str = "") -> np.dtype:
 PRODUCT = _record("out left right", "rows columns depth out_step left_step right_step first_block shape")
 COPY = _record("out source", "rows columns out_step source_step first_block unused")
 ELIMINATION = _record("gram factor transform", "size most", reals="floor")
+REDUCTION = _record("matrix transform", "rows columns", reals="floor")
+COVARIANCE = _record("out x y", "rows columns out_step x_step y_step first_block")
 
 _SMALL, _LARGE = 16, 64
 _COPY_SIDE = 32
+_ENTRIES_OF_A_BLOCK = 2048
 
 
 def products(table: np.ndarray, add: bool, multiprocessors: int) -> tuple[np.ndarray, int]:
@@ -50,6 +53,21 @@ def eliminations(table: np.ndarray, floors: np.ndarray) -> np.ndarray:
     records["gram"], records["factor"], records["transform"] = table[2:]
     records["floor"] = floors
     return records
+
+
+def reductions(table: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    """A record for each matrix, which is also a block."""
+    records = np.empty(len(floors), REDUCTION)
+    records["rows"], records["columns"], records["matrix"], records["transform"] = table
+    records["floor"] = floors
+    return records
+
+
+def covariances(table: np.ndarray) -> tuple[np.ndarray, int]:
+    """The records of the operations that have entries, and the number of blocks."""
+    table = table[:, np.flatnonzero(table[0] * table[1])]
+    blocks = -(-table[0] * table[1] // _ENTRIES_OF_A_BLOCK)
+    return _records(COVARIANCE, "rows columns out out_step x x_step y y_step", table, blocks)
 
 
 def _patches(sizes: np.ndarray, large: np.ndarray) -> np.ndarray:
