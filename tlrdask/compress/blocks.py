@@ -13,12 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tlrdask.backends import Array
-from tlrdask.compress import lists
-from tlrdask.compress.column import CompressSpec, Tile, assemble, compress_tiles, diagonal_norm
+from tlrdask.backends.blocks import ALL
+from tlrdask.compress.column import ColumnPart, CompressSpec, compress_tiles, diagonal_norm, join_column
+from tlrdask.compress.cross import recompressed
 from tlrdask.compress.sources import ArraySource, check_symmetric, checked_block
 from tlrdask.compress.tolerance import Sample, loosest_tol, sample_source
 from tlrdask.linalg.accuracy import EPSILON
 from tlrdask.tiles.layout import Layout
+from tlrdask.tiles.low_rank import LowRankTiles, Terms
 from tlrdask.tiles.panel import MatrixPanel, padded
 from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.work import Work
@@ -34,7 +36,8 @@ class Block(Payload):
     right: Array
     left: Array
     """The block times random vectors, from the right and from the left."""
-    tiles: dict[tuple[int, int], Tile]
+    tiles: dict[int, Terms]
+    """For each tile column, the tiles below the diagonal."""
     diagonals: dict[int, tuple[Array, float]]
     work: Work
     sample: Sample | None
@@ -74,16 +77,15 @@ def compress_block(spec: CompressSpec, values: Array, corner: tuple[int, int], s
             spec = replace(spec, tol=min(spec.demand.tol, loosest_tol(largest)))
         spec = spec.scaled(largest)
         values *= 1 / spec.unit
-        tiles: dict[tuple[int, int], Tile] = {}
-        diagonals = {}
+        tiles, diagonals = {}, {}
         for k, start in enumerate(range(0, shape[1], m), corner[1]):
-            parts = {i: values[at : at + m, start : start + m] for i, at in enumerate(range(0, shape[0], m), corner[0])}
-            if k in parts:
-                diagonals[k] = backend.pack(parts[k]), diagonal_norm(spec, parts[k])
-            below = {(i, k): backend.xp.ascontiguousarray(padded(part.T, m)) for i, part in parts.items() if i > k}
-            if below:
-                compressed = compress_tiles(spec, list(below.values()), 0.0, (k, corner[0]))
-                tiles |= {at: (u.copy(), v.copy()) for at, (u, v) in zip(below, compressed, strict=True)}
+            column, skipped = values[:, start : start + m], max(0, k + 1 - corner[0]) * m
+            if corner[0] == corner[1]:
+                diagonals[k] = backend.pack(column[start:skipped]), diagonal_norm(spec, column[start:skipped])
+            if len(below := column[skipped:]):
+                whole = padded(below.T, -(-len(below) // m) * m).reshape(m, -1, m).transpose(1, 0, 2)
+                u, v = compress_tiles(spec, backend.xp.ascontiguousarray(whole), 0.0, (k, corner[0]))
+                tiles[k] = Terms(u.stacked(), v.stacked(), u.rows)
         work.count("entries", values.size)
     return Block(corner, spec, largest, right, left, tiles, diagonals, work, sample)
 
@@ -111,14 +113,14 @@ def gather_column(spec: CompressSpec, index: int, blocks: Sequence[Block]) -> Ma
     """``blocks`` are those that the column crosses, from the diagonal down."""
     first = blocks[0]
     packed, norm = (value * (first.spec.unit / spec.unit) for value in first.diagonals[index])
-    accuracy, tiles = spec.accuracy(norm), []
-    for block in blocks:
-        scale = block.spec.unit / spec.unit
-        found = [(u, v * scale) for (_, k), (u, v) in block.tiles.items() if k == index]
-        if found and block.spec.tolerance < spec.tolerance / 2:
-            bases, _ = lists.extend([u[:0] for u, _ in found], [u for u, _ in found], np.full(len(found), 1e-7))
-            projections = [(basis @ u.T) @ v for basis, (u, v) in zip(bases, found, strict=True)]
-            found = lists.truncate(bases, projections, accuracy.cutoffs)
-        tiles += found
+    parts = []
+    for block in (block for block in blocks if index in block.tiles):
+        terms = block.tiles[index]
+        found = replace(terms, v=terms.v * (block.spec.unit / spec.unit)).run.tiles(ALL)
+        if block.spec.tolerance < spec.tolerance / 2:
+            found = recompressed(found.T, spec.accuracy(norm).cutoffs).T
+        tiles = max(block.corner[0], index + 1) + np.arange(len(terms.counts))
+        parts.append(ColumnPart.of(spec, tiles, found, Work()))
     work = sum((block.work for block in blocks if block.corner[1] == index), Work())
-    return assemble(spec, index, packed, norm, tiles, work)
+    nothing = LowRankTiles.empty(spec.backend, spec.layout.tile_size)
+    return join_column(MatrixPanel(index, packed, nothing, spec.unit, spec.tolerance, norm, work), parts)

@@ -1,29 +1,34 @@
-"""Construction: a source's tile columns as panels."""
+"""Construction: a source's tile columns as panels, whole or in parts that are built apart and joined."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tlrdask.backends import Array, Backend, Device, get_backend
-from tlrdask.backends.blocks import Blocks
-from tlrdask.compress.lists import listed
-from tlrdask.compress.sources import Source, check_symmetric
+from tlrdask.backends.blocks import ALL, Blocks, multiply
+from tlrdask.compress.cross import Cross, no_terms
+from tlrdask.compress.sources import SHORT_RANGE, KernelSource, Source, check_symmetric
 from tlrdask.compress.tolerance import RELATIVE_TOL, Demand, Sample, demand_of, sample_source, tol_and_unit
 from tlrdask.linalg.accuracy import EPSILON, Accuracy, choose_unit
 from tlrdask.linalg.ara import compress_dense
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.low_rank import LowRankTiles, Terms
-from tlrdask.tiles.panel import MatrixPanel, padded
+from tlrdask.tiles.low_rank import LowRankTiles, NewTerms, Pairs
+from tlrdask.tiles.panel import MatrixPanel
+from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.work import Work
 
-Tile = tuple[Array, Array]
-
+_HOST_WHOLE_BYTES, _HOST_SAMPLED_ROWS = 2**23, 2**15
+_SMALLEST_SAMPLED = 128
+_GLIMPSE = 16
+"""Every so many rows of the diagonal tile tell the tiles below it enough."""
+_SEPARATION, _DISTANT = 0.25, 1.75
+"""In diameters: the gap from which two clusters are separated, and the way between the centres of distant ones."""
+_WITNESSES = 8
 # The factor inherits the matrix's error and adds its own, so the matrix gets the smaller part of the tolerance.
 _MATRIX_SHARE = 0.5
-_HOST_BATCH = 4
 
 
 @dataclass(frozen=True)
@@ -72,95 +77,174 @@ class CompressSpec:
         return Accuracy(self.tolerance / self.unit, norm, self.layout.tile_size, self.mixed, _MATRIX_SHARE)
 
 
+@dataclass(frozen=True, eq=False)
+class ColumnPart(Payload):
+    """Some of the tiles below the diagonal of a `MatrixPanel`."""
+
+    tiles: np.ndarray
+    low_rank: LowRankTiles
+    norm: float
+    """The weight of their largest term."""
+    work: Work
+
+    @classmethod
+    def of(cls, spec: CompressSpec, tiles: np.ndarray, found: Pairs, work: Work) -> ColumnPart:
+        """A copy, with the small terms in float32."""
+        backend, terms = spec.backend, found.each_term()
+        squares = backend.empty((2, len(terms.u.address), 1, 1), np.float64)
+        for out, side in zip(squares, terms, strict=True):
+            multiply(Blocks.of(out, backend), side, side.T)
+        weights = np.sqrt(backend.to_host(squares)).prod(axis=0).ravel()
+        low_rank = LowRankTiles.split(found, weights, spec.accuracy(0.0).single_limit(), spec.layout.tile_size)
+        return cls(tiles, low_rank, float(weights.max(initial=0.0)), work)
+
+
 def compress_column(source: Source, spec: CompressSpec, index: int) -> MatrixPanel:
-    backend, layout, work = spec.backend, spec.layout, Work()
+    below = np.arange(index + 1, spec.layout.tiles)
+    return join_column(compress_diagonal(source, spec, index), [compress_part(source, spec, index, below)])
+
+
+def compress_diagonal(source: Source, spec: CompressSpec, index: int) -> MatrixPanel:
+    """The panel, as yet without the tiles below its diagonal."""
+    backend, size, work = spec.backend, spec.layout.size(index), Work()
     with work.phase("compress"):
-        diagonal = source.diagonal_tile(backend, index)
-        if not source.is_trusted:
-            _check_column(source, spec, index, diagonal)
-        diagonal *= 1 / spec.unit
-        work.count("entries", diagonal.size)
-        norm = diagonal_norm(spec, diagonal)
-        found = _without_evaluating(source, spec, index, diagonal, norm, work)
-        whole = [i for i in range(index + 1, layout.tiles) if i not in found]
-        step = _HOST_BATCH if spec.device == "cpu" else max(1, spec.workspace // (32 * layout.tile_size**2))
-        for batch in (whole[start : start + step] for start in range(0, len(whole), step)):
-            tiles = [_whole_tile(source, spec, index, i) for i in batch]
-            found.update(zip(batch, compress_tiles(spec, tiles, norm, (index, batch[0])), strict=True))
-            work.count("entries", sum(layout.size(i) for i in batch) * layout.tile_size)
-        return assemble(spec, index, backend.pack(diagonal), norm, [found[i] for i in sorted(found)], work)
+        if isinstance(source, KernelSource) and source.is_trusted:
+            packed = source.lower_triangle(backend, index, 1 / spec.unit)
+            # No entry is negative.
+            beside = backend.symmetric(packed, backend.asarray(np.ones((1, size))))[0]
+            places = backend.asarray(np.cumsum(np.arange(1, size + 1)) - 1)
+            variances = packed[places]
+            packed[places] = diagonal = variances + backend.asarray(source.nugget[spec.layout.span(index)] / spec.unit)
+            norm = _norm(spec, beside - variances, diagonal)
+            work.count("entries", packed.size)
+        else:
+            tile = source.diagonal_tile(backend, index)
+            if not source.is_trusted:
+                _check_column(source, spec, index, tile)
+            tile *= 1 / spec.unit
+            packed, norm = backend.pack(tile), diagonal_norm(spec, tile)
+            work.count("entries", tile.size)
+    nothing = LowRankTiles.empty(backend, spec.layout.tile_size)
+    return MatrixPanel(index, packed, nothing, spec.unit, spec.tolerance, norm, work)
 
 
-def diagonal_norm(spec: CompressSpec, tile: Array) -> float:
+def compress_part(source: Source, spec: CompressSpec, index: int, tiles: np.ndarray) -> ColumnPart:
+    """Any of the tiles below the diagonal, in rising order. Which others go with a tile changes only its rounding."""
+    backend, m, work = spec.backend, spec.layout.tile_size, Work()
+    with work.phase("compress"):
+        found, done = no_terms(backend, len(tiles), m), np.zeros(len(tiles), bool)
+        if not len(tiles):
+            return ColumnPart.of(spec, tiles, found, work)
+        glimpse = source.diagonal_tile(backend, index, _GLIMPSE) * (1 / spec.unit)
+        norm = diagonal_norm(spec, glimpse, _GLIMPSE)
+        work.count("entries", glimpse.size)
+        if source.points is not None and spec.sampled:
+            cross = Cross(source, backend, index, spec.accuracy(norm), spec.unit, work)
+            found, done = _without_evaluating(cross, spec, tiles, backend.to_host(glimpse))
+        most = _HOST_WHOLE_BYTES if spec.device == "cpu" else spec.workspace // 4
+        for batch in _batches(~done, most // (8 * m * m)):
+            whole = _whole_tiles(source, spec, index, tiles[batch], work)
+            found = found.replaced(batch, compress_tiles(spec, whole, norm, (index,)))
+        return ColumnPart.of(spec, tiles, found, work)
+
+
+def join_column(diagonal: MatrixPanel, parts: Sequence[ColumnPart]) -> MatrixPanel:
+    """The panel with its parts, which between them have each tile once, in any order."""
+    low_rank = parts[0].low_rank if parts else diagonal.low_rank
+    if len(parts) > 1:
+        gathered, first, count = [], diagonal.index + 1, sum(len(part.tiles) for part in parts)
+        for runs in zip(*(part.low_rank.runs for part in parts), strict=True):
+            tiles = Pairs(*(side.none_for(count) for side in runs[0].tiles(ALL)))
+            for part, run in zip(parts, runs, strict=True):
+                tiles = tiles.replaced(part.tiles - first, run.tiles(ALL))
+            gathered.append(NewTerms(tiles, tiles.u.rows))
+        low_rank = LowRankTiles.gathered(gathered, low_rank.double.u.shape[1])
+    norm, work = max([diagonal.norm, *(part.norm for part in parts)]), sum((x.work for x in parts), diagonal.work)
+    return replace(diagonal, low_rank=low_rank, norm=norm, work=work)
+
+
+def diagonal_norm(spec: CompressSpec, rows: Array, stride: int = 1) -> float:
+    """Of a diagonal tile, from every so many of its rows."""
+    magnitudes = spec.backend.xp.ascontiguousarray(spec.backend.xp.abs(rows))
+    diagonal = magnitudes.reshape(-1)[:: rows.shape[1] + stride]
+    own, diagonal[...] = diagonal.copy(), 0.0
+    return _norm(spec, magnitudes.sum(axis=1), own)
+
+
+def _norm(spec: CompressSpec, beside: Array, diagonal: Array) -> float:
     """A huge diagonal entry puts no rounding into other entries, so it counts only as far as it raises no threshold."""
-    xp = spec.backend.xp
-    magnitudes = xp.ascontiguousarray(xp.abs(tile))
-    diagonal = magnitudes.diagonal().copy()
-    ordinary = diagonal.min() if spec.demand is None else 0.0
+    xp, ordinary = spec.backend.xp, diagonal.min() if spec.demand is None else 0.0
     harmless = spec.tolerance / spec.unit / (128 * EPSILON)
-    magnitudes.reshape(-1)[:: len(tile) + 1] = xp.minimum(diagonal, xp.maximum(ordinary, harmless))
-    return float(magnitudes.sum(axis=1).max())
+    return float((beside + xp.minimum(diagonal, xp.maximum(ordinary, harmless))).max())
 
 
-def compress_tiles(spec: CompressSpec, tiles: Sequence[Array], norm: float, seed: Sequence[int]) -> list[Tile]:
-    """Whole tiles, in storage units. ``norm`` is that of their column's diagonal tile."""
-    backend = spec.backend
-    squares = backend.xp.stack([tile.ravel() @ tile.ravel() for tile in tiles])
-    accuracy = spec.accuracy(max(norm, float(squares.max()) ** 0.5))
-    return list(zip(*map(listed, compress_dense(Blocks.of(backend.xp.stack(tiles)), accuracy, seed)), strict=True))
+def compress_tiles(spec: CompressSpec, tiles: Array, norm: float, seed: Sequence[int]) -> Pairs:
+    """Whole tiles along an array's first axis, in storage units. ``norm`` is that of their column's diagonal tile."""
+    squares = spec.backend.squared_norms(tiles.reshape(-1, tiles.shape[2])).reshape(len(tiles), -1).sum(axis=1)
+    return compress_dense(Blocks.of(tiles), spec.accuracy(max(norm, float(squares.max()) ** 0.5)), seed)
 
 
-def assemble(
-    spec: CompressSpec, index: int, packed: Array, norm: float, tiles: Sequence[Tile], work: Work
-) -> MatrixPanel:
-    backend = spec.backend
-    low_rank = LowRankTiles.empty(backend, spec.layout.tile_size)
-    if tiles:
-        u, v = zip(*tiles, strict=True)
-        terms = Terms(backend.xp.concatenate(u), backend.xp.concatenate(v), np.array([len(side) for side in u]))
-        weights = terms.weights
-        norm = max(norm, float(weights.max(initial=0.0)))
-        limit = spec.accuracy(norm).single_limit()
-        low_rank = LowRankTiles.split(terms.run.tiles(slice(None)), weights, limit, spec.layout.tile_size)
-    return MatrixPanel(index, packed, low_rank, spec.unit, spec.tolerance, norm, work)
+def _batches(mask: np.ndarray, most: int) -> Iterator[np.ndarray]:
+    if len(chosen := np.flatnonzero(mask)):
+        yield from np.array_split(chosen, -(-len(chosen) // max(1, most)))
 
 
-def _whole_tile(source: Source, spec: CompressSpec, index: int, other: int) -> Array:
-    tile = source.block(spec.backend, spec.layout.span(index), spec.layout.span(other))
-    tile *= 1 / spec.unit
-    return padded(tile, spec.layout.tile_size)
+def _whole_tiles(source: Source, spec: CompressSpec, index: int, tiles: np.ndarray, work: Work) -> Array:
+    m = spec.layout.tile_size
+    work.count("entries", len(tiles) * m * m)
+    rows = np.tile(np.arange(index * m, (index + 1) * m), len(tiles))
+    return source.rows(spec.backend, rows, np.full(len(tiles), m), tiles, 1 / spec.unit).reshape(-1, m, m)
 
 
 def _without_evaluating(
-    source: Source, spec: CompressSpec, index: int, diagonal: Array, norm: float, work: Work
-) -> dict[int, Tile]:
-    """The tiles that are provably negligible, and those that a verified sample captures."""
-    if source.points is None or not spec.sampled or index == spec.layout.tiles - 1:
-        return {}
-    (low, high), m, accuracy = source.boxes, spec.layout.tile_size, spec.accuracy(norm)
-    below = np.arange(index + 1, spec.layout.tiles)
-    gaps = np.maximum(0.0, np.maximum(low[below] - high[index], low[index] - high[below]))
-    bounds, negligible_entry = source.bounds(gaps), accuracy.cutoffs[0] * spec.unit / m
-    negligible = np.zeros(len(below), bool) if bounds is None else bounds <= negligible_entry
-    nothing = spec.backend.xp.empty((0, m))
-    found = dict.fromkeys(below[negligible].tolist(), (nothing, nothing))
-    if spec.device != "cpu":
-        return found  # A GPU evaluates a whole tile faster than the host could choose its samples.
-    from tlrdask.compress import cross
+    cross: Cross, spec: CompressSpec, tiles: np.ndarray, glimpse: np.ndarray
+) -> tuple[Pairs, np.ndarray]:
+    """The tiles that are provably negligible or that probes capture, and a mask of them."""
+    source, index, m = cross.source, cross.index, spec.layout.tile_size
+    (low, high), negligible_entry = source.boxes, cross.accuracy.cutoffs[0] * spec.unit / m
+    gaps = np.maximum(0.0, np.maximum(low - high[index], low[index] - high))
+    bounds, found = source.bounds(gaps), no_terms(spec.backend, len(gaps), m)
+    done, wanted = np.zeros((2, len(gaps)), bool)
+    wanted[tiles] = True
+    if bounds is not None:
+        done = bounds <= negligible_entry
+    magnitudes = np.abs(glimpse[:, 4::8])
+    # Where most entries within one cluster are negligible, probes could miss what lies between two.
+    if m < _SMALLEST_SAMPLED or np.median(magnitudes) <= SHORT_RANGE * magnitudes.max():
+        return found.select(tiles), done[tiles]
+    eligible = ~done & (source.hidden_bounds(index, gaps) <= negligible_entry) & (np.arange(len(gaps)) > index)
+    diameters = np.linalg.norm(high - low, axis=1)
+    if source.length_scales is None:
+        eligible &= np.linalg.norm(gaps, axis=1) > _SEPARATION * np.maximum(diameters, diameters[index])
+    distant = np.zeros(len(gaps), bool)
+    if not source.is_trusted:
+        eligible[-1] &= spec.layout.n % m == 0
+        # A smooth kernel gets smoother with distance. One that is rough far away may graze any other tile unseen. So
+        # every part of the column looks at some distant tiles, whether or not they are its own.
+        distant = eligible & (
+            np.linalg.norm(low + high - (low + high)[index], axis=1) > 2 * _DISTANT * diameters[index]
+        )
+        wanted[np.random.default_rng(index).permutation(np.flatnonzero(distant))[:_WITNESSES]] = True
+    sampled = np.zeros(len(gaps), bool)
+    most = _HOST_SAMPLED_ROWS // m if spec.device == "cpu" else spec.workspace // (8 * m * m)
+    for batch in _batches(eligible & wanted, most):
+        terms, sampled[batch] = cross.compress(batch)
+        found = found.replaced(batch, terms)
+    if not source.is_trusted and ((distant & wanted & ~sampled).any() or _fails_audit(cross, spec, found, sampled)):
+        sampled[:] = False
+    cross.work.count("sampled_tiles", int(sampled[tiles].sum()))
+    return found.select(tiles), (done | sampled)[tiles]
 
-    eligible = below[cross.separated(source, index, gaps, diagonal, negligible_entry) & ~negligible].tolist()
-    sampled, evaluated = cross.compress_sampled(source, index, eligible, accuracy, spec.unit)
-    work.count("entries", evaluated)
-    if sampled and not source.is_trusted:
-        # Nothing says that a user's function is smooth, so one tile of each column is checked entry by entry.
-        audited = int(np.random.default_rng(index).choice(list(sampled)))
-        u, v = sampled[audited]
-        work.count("entries", m * m)
-        error = np.linalg.norm(_whole_tile(source, spec, index, audited) - u.T @ v)
-        if error > 4 * accuracy.cutoffs[len(u)] * np.sqrt(1 + len(u) / 4):
-            return found
-    work.count("sampled_tiles", len(sampled))
-    return found | sampled
+
+def _fails_audit(cross: Cross, spec: CompressSpec, found: Pairs, sampled: np.ndarray) -> bool:
+    """Nothing says that a user's function is smooth, so one of the sampled tiles is checked entry by entry."""
+    if not sampled.any():
+        return False
+    audited = np.random.default_rng(cross.index).choice(np.flatnonzero(sampled), 1)
+    (u, v), error = found.select(audited), _whole_tiles(cross.source, spec, cross.index, audited, cross.work)
+    multiply(Blocks.of(error), u.T, v, -1.0, add=True)
+    rank = u.rows[0]
+    return not spec.backend.squared_norms(error[0]).sum() <= 16 * cross.accuracy.cutoffs[rank] ** 2 * (1 + rank / 4)
 
 
 def _check_column(source: Source, spec: CompressSpec, index: int, diagonal: Array) -> None:

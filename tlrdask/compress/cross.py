@@ -1,191 +1,129 @@
-"""Compression of well-separated tiles from a few of their rows and columns, on the host.
+"""Block adaptive cross approximation: a batch of tiles from a few of their rows and columns.
 
-For tile T = A[k, i]: rows at well-spread points of cluster k give a basis Q, as random samples do in ARA; the columns
-at Q's skeleton points give the coefficients. Rows and columns that played no part then have to agree.
+A round probes some rows of each tile, subtracts the terms found so far, and eliminates what is left. Each pivot adds a
+term, which takes the pivot's column too. The next round probes columns in the same way. A tile is done when a round of
+each kind has had probes to spare, and no point is left that `Probes` finds urgent.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Sequence
-from itertools import islice
+from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
-from tlrdask.backends.cpu import BACKEND
-from tlrdask.compress import lists
-from tlrdask.compress.sources import SHORT_RANGE, Source
-from tlrdask.linalg.accuracy import SPARE_SAMPLES, Accuracy
+from tlrdask.backends import Backend
+from tlrdask.backends.blocks import Blocks, copy, eliminate, multiply, product, reduce_rows
+from tlrdask.compress.probes import Probes
+from tlrdask.compress.sources import Source
+from tlrdask.linalg.accuracy import Accuracy
+from tlrdask.linalg.orthogonal import truncate
+from tlrdask.tiles.low_rank import Pairs, joined
+from tlrdask.tiles.work import Work
 
-Tile = tuple[np.ndarray, np.ndarray]
-
-_SMALLEST_TILE = 128
-_SEPARATION = 0.25
-"""The gap between two clusters, in diameters of the larger, from which they count as separated."""
-_DISTANT = 1.75
-"""Between centres, in diameters."""
-_STRICTER = 0.15
-"""Interpolation magnifies what the basis misses."""
+_FIRST_PROBES, _CHECKING_PROBES, _MOST_PROBES = 16, 10, 48
+_SPARE_PROBES = 7
+_STRICTER = 0.3
+"""Interpolation magnifies what the probes miss."""
+_HIGHEST_RANK = 0.5
+"""As a share of the tile size. Beyond it, the whole tile is cheaper."""
 _LOCALIZED = 0.9
-_RANDOM_PROBES = 4
-_TILES_TOGETHER = 32
 
 
-def separated(source: Source, index: int, gaps: np.ndarray, diagonal: np.ndarray, negligible: float) -> np.ndarray:
-    """Which tiles below the diagonal may be sampled, given the gaps between their boxes and this column's."""
-    layout, (low, high) = source.layout, source.boxes
-    if layout.tile_size < _SMALLEST_TILE or _has_short_range(diagonal):
-        return np.zeros(len(gaps), bool)
-    diameters = np.linalg.norm(high - low, axis=1)
-    eligible = np.linalg.norm(gaps, axis=1) > _SEPARATION * np.maximum(diameters[index + 1 :], diameters[index])
-    eligible[-1:] &= layout.size(layout.tiles - 1) == layout.tile_size
-    return eligible & (source.hidden_bounds(index, gaps) <= negligible)
+def no_terms(backend: Backend, tiles: int, tile_size: int) -> Pairs:
+    return Pairs(*(Blocks.empty(backend, np.zeros(tiles, np.int64), tile_size) for _ in range(2)))
 
 
-def _has_short_range(diagonal: np.ndarray) -> bool:
-    """Whether most entries within one cluster are negligible. Samples could then miss what lies between two."""
-    magnitudes = np.abs(diagonal[::8, 4::8])
-    return bool(np.median(magnitudes) <= SHORT_RANGE * magnitudes.max())
+def recompressed(tiles: Pairs, cutoffs: np.ndarray) -> Pairs:
+    """Tiles whose terms are far from parallel, and whose u fall in size, cut to a tolerance in their small space."""
+    left, right = (eliminate(side, 0.0) for side in tiles)
+    u, v = truncate(left.transform, product(left.factor, right.factor.T), cutoffs)
+    return Pairs(product(u, tiles.u), product(product(v, right.transform), tiles.v))
 
 
-def _looks_rough(basis: np.ndarray, entries: np.ndarray) -> bool:
-    """Signs of an edge in a user's kernel, which may cut a corner that no sample crosses.
+@dataclass(frozen=True)
+class Cross:
+    """For the tiles of column ``index`` of a source, over ``unit``."""
 
-    They are the zeros of a compact support, and a direction that lives on a single point.
-    """
-    return not entries.all() or np.einsum("ij,ij->j", basis, basis).max() > _LOCALIZED
+    source: Source
+    backend: Backend
+    index: int
+    accuracy: Accuracy
+    unit: float
+    work: Work
 
+    def compress(self, tiles: np.ndarray) -> tuple[Pairs, np.ndarray]:
+        """Each tile as uᵀ v with u on ``index``, and whether it can be relied on.
 
-def compress_sampled(
-    source: Source, index: int, tiles: Sequence[int], accuracy: Accuracy, unit: float
-) -> tuple[dict[int, Tile], int]:
-    """The tiles that pass verification, as uᵀ v with u on ``index``, and the number of entries evaluated."""
-    column = _Column(source, index, accuracy, unit)
-    found: dict[int, Tile] = {}
-    for start in range(0, len(tiles), _TILES_TOGETHER):
-        found |= column.compress(tiles[start : start + _TILES_TOGETHER])
-    if not source.is_trusted and tiles:
-        # A smooth kernel gets smoother with distance. One that is rough far away may graze any other tile unseen.
-        low, high = source.boxes
-        distances = np.linalg.norm((low + high)[list(tiles)] - (low + high)[index], axis=1) / 2
-        distant = np.array(tiles)[distances > _DISTANT * np.linalg.norm(high[index] - low[index])]
-        if not column.smooth.issuperset(distant.tolist()):
-            found = {}
-    return found, column.evaluated
-
-
-def _skeleton(basis: np.ndarray) -> np.ndarray:
-    """As many coordinates as the basis has vectors, from which those interpolate well."""
-    return scipy.linalg.qr(basis.astype(np.float32), mode="r", pivoting=True)[1][: len(basis)].astype(np.int64)
-
-
-def _farthest_first(points: np.ndarray) -> Iterator[int]:
-    """Each point as far as can be from those before it, so that strays and corners come first."""
-    by_axis = np.ascontiguousarray((points - points.mean(axis=0)).T)
-    distances = np.full(len(points), np.inf)
-    chosen = int(np.argmax((by_axis**2).sum(axis=0)))
-    for _ in points:
-        yield chosen
-        np.minimum(distances, ((by_axis - by_axis[:, chosen, None]) ** 2).sum(axis=0), out=distances)
-        distances[chosen] = -1.0
-        chosen = int(distances.argmax())
-
-
-class _Column:
-    def __init__(self, source: Source, index: int, accuracy: Accuracy, unit: float) -> None:
-        assert source.points is not None
-        self._source, self._index, self._accuracy, self._unit = source, index, accuracy, unit
-        self._m, self._points = source.layout.tile_size, source.points
-        self._own = source.layout.span(index)
-        self._spreading, self._spread = _farthest_first(self._points[self._own]), list[int]()
-        self._rng = np.random.default_rng(index)
-        self.evaluated = 0
-        self.smooth: set[int] = set()
-        """The tiles whose samples had a low rank and no sign of an edge."""
-
-    def _block(self, rows: np.ndarray, columns: np.ndarray | slice) -> np.ndarray:
-        block = self._source.block(BACKEND, rows, columns)
-        block *= 1 / self._unit
-        self.evaluated += block.size
-        return block
-
-    def _positions(self, tiles: Sequence[int]) -> np.ndarray:
-        return np.add.outer(np.array(tiles) * self._m, np.arange(self._m))
-
-    def _rows(self, rows: Sequence[int] | np.ndarray, tiles: Sequence[int]) -> np.ndarray:
-        """These rows of each tile: (tiles, rows, tile size)."""
-        block = self._block(self._own.start + np.array(rows), self._positions(tiles).ravel())
-        return np.ascontiguousarray(block.reshape(len(rows), len(tiles), self._m).transpose(1, 0, 2))
-
-    def _bases(self, tiles: Sequence[int]) -> tuple[dict[int, np.ndarray], int]:
-        """A basis for the rows of each tile whose rank is low enough to repay sampling, and how many rows were used."""
-        bases, unconverged = dict.fromkeys(tiles, np.empty((0, self._m))), list(tiles)
-        used, count = 0, 2 * SPARE_SAMPLES
-        while unconverged and count >= 2 * SPARE_SAMPLES:
-            self._spread += islice(self._spreading, max(0, used + count - len(self._spread)))
-            known = [bases[i] for i in unconverged]
-            # A row holds one m-th of the squared error.
-            cutoffs = self._accuracy.cutoffs[[len(basis) for basis in known]] * (_STRICTER / math.sqrt(self._m))
-            samples = self._rows(self._spread[used : used + count], unconverged)
-            grown, spares = lists.extend(known, list(samples), cutoffs)
-            bases.update(zip(unconverged, grown, strict=True))
-            unconverged = [i for i, spare in zip(unconverged, spares, strict=True) if spare < SPARE_SAMPLES]
-            used += count
-            count = min(max(2 * SPARE_SAMPLES, used // 2), self._m // 3 - used)
-        return {i: basis for i, basis in bases.items() if i not in unconverged}, used
-
-    def _probes(self, bases: dict[int, np.ndarray], skeletons: Sequence[np.ndarray]) -> np.ndarray:
-        """For each tile, the points outside its skeleton where an error is likeliest, then some at random.
-
-        Those are the closest to this cluster, the farthest from it, and the one on which the basis is largest.
+        It cannot if its rank is too high, or if a user's kernel shows signs of an edge, which may cut a corner that no
+        probe crosses. Those are the zeros of a compact support, and a direction that lives on a single point.
         """
-        own, (low, high) = self._points[self._own], (corner[self._index] for corner in self._source.boxes)
-        points = self._points[self._positions(list(bases))]
-        # The skeleton is exact by construction, so it proves nothing.
-        excluded = np.zeros(points.shape[:2])
-        for row, at in zip(excluded, skeletons, strict=True):
-            row[at] = np.inf
-        # Axis by axis, because NumPy is slow along a short last axis.
-        axes = [(points[..., axis], low[axis], high[axis]) for axis in range(len(low))]
-        to_box = excluded + sum((x - np.clip(x, start, stop)) ** 2 for x, start, stop in axes)
-        to_centre = sum((x - (start + stop) / 2) ** 2 for x, start, stop in axes)
-        nearest = np.argmin(to_box, axis=1)
-        for t in np.flatnonzero(np.min(to_box, axis=1) < ((high - low) ** 2).sum()):
-            # So close that the box is a poor stand-in for the cluster's own points.
-            near = np.argpartition(to_box[t], 32)[:32]
-            distances = sum((points[t, near, axis, None] - own[:, axis]) ** 2 for axis in range(len(low)))
-            nearest[t] = near[np.argmin(np.min(distances, axis=1))]
-        leverage = np.array([np.einsum("ij,ij->j", basis, basis) for basis in bases.values()])
-        others = [np.argmin(excluded + score, axis=1) for score in (to_centre, -to_centre, -leverage)]
-        return np.column_stack([nearest, *others, self._rng.integers(self._m, size=(len(bases), _RANDOM_PROBES))])
+        clusters, m, own = self.source.clusters, self.accuracy.tile_size, np.full(len(tiles), self.index)
+        sides = [Probes(clusters, own, tiles), Probes(clusters, tiles, own)]
+        terms, everyone = no_terms(self.backend, len(tiles), m), np.arange(len(tiles))
+        highest = _HIGHEST_RANK * clusters.sizes[tiles]
+        good = np.maximum(sides[0].urgent(everyone), sides[1].urgent(everyone)).clip(_MOST_PROBES) <= highest
+        calm, wanted = np.zeros(len(tiles), np.int64), np.full(len(tiles), _FIRST_PROBES)
+        rng, rounds = np.random.default_rng(self.index), 0
+        while len(active := np.flatnonzero(good & (calm < 2))):
+            counts = np.minimum(np.maximum(wanted[active], sides[0].urgent(active) + _SPARE_PROBES), _MOST_PROBES)
+            known = terms.select(active)
+            rows = self._residuals(known, sides, active, counts, sides[0].take(active, counts, rng), good)
+            # A row holds one m-th of the squared error.
+            floors = (_STRICTER * self.accuracy.residuals[known.u.rows + _SPARE_PROBES // 2]) ** 2 / m
+            pivots, transform = reduce_rows(rows, floors)
+            found, pivots = np.count_nonzero(pivots >= 0, axis=1), pivots[pivots >= 0]
+            if len(grown := np.flatnonzero(found)):
+                at, added, known = active[grown], found[grown], known.select(grown)
+                sides[1].exclude(at.repeat(added), pivots)
+                columns = self._residuals(known.T, sides[::-1], at, added, pivots, good)
+                new = Pairs(
+                    product(transform[grown].top(added).column_range(0, added), columns), rows[grown].top(added)
+                )
+                terms = terms.replaced(at, joined([known, new]) if rounds else new)
+            is_calm = (counts - found >= _SPARE_PROBES) & (sides[0].urgent(active) == 0)
+            calm[active] = (calm[active] + 1) * is_calm
+            wanted[active] = np.where(is_calm, _CHECKING_PROBES, _FIRST_PROBES + (found == counts) * found // 2)
+            good &= terms.u.rows <= highest
+            terms, sides, rounds = terms.T, sides[::-1], rounds + 1
+        terms = terms.T if rounds % 2 else terms
+        terms = Pairs(*(side.top(side.rows * good) for side in terms))
+        if not self.source.is_trusted:
+            good &= ~self._is_localized(terms.v)
+        return recompressed(terms, self.accuracy.cutoffs), good
 
-    def compress(self, tiles: Sequence[int]) -> dict[int, Tile]:
-        bases, used = self._bases(tiles)
-        if not bases:
-            return {}
-        tiles, m = list(bases), self._m
-        unused = np.delete(np.arange(m), self._spread[:used])
-        fresh_rows = self._rng.choice(unused, _RANDOM_PROBES, replace=False)
-        skeletons = [_skeleton(basis) for basis in bases.values()]
-        probes = self._probes(bases, skeletons)
-        points = [np.concatenate(pair) for pair in zip(skeletons, probes, strict=True)]
-        columns = self._block(np.concatenate([i * m + at for i, at in zip(tiles, points, strict=True)]), self._own)
-        # Entries at random stand for the whole tile; an extreme point may be alone in its error.
-        weights = np.repeat([4.0, m / _RANDOM_PROBES], [probes.shape[1] - _RANDOM_PROBES, _RANDOM_PROBES])
-        found, stop = {}, 0
-        for i, at, rows in zip(tiles, points, self._rows(fresh_rows, tiles), strict=True):
-            start, stop = stop, stop + len(at)
-            basis, rank = bases[i], len(bases[i])
-            if not self._source.is_trusted and _looks_rough(basis, columns[start:stop]):
-                continue
-            self.smooth.add(i)
-            seen = basis[:, at].T
-            coefficients = np.linalg.inv(seen[:rank]) @ columns[start : start + rank]
-            missed = seen[rank:] @ coefficients - columns[start + rank : stop]
-            rows = rows - coefficients[:, fresh_rows].T @ basis
-            error = max(np.einsum("ij,ij->i", missed, missed) @ weights, np.vdot(rows, rows) * m / _RANDOM_PROBES)
-            if error <= self._accuracy.residuals[rank] ** 2:
-                ((v, u),) = lists.truncate([basis], [coefficients], self._accuracy.cutoffs)
-                found[i] = u, v
-        return found
+    def _residuals(
+        self,
+        known: Pairs,
+        sides: list[Probes],
+        tiles: np.ndarray,
+        counts: np.ndarray,
+        points: np.ndarray,
+        good: np.ndarray,
+    ) -> Blocks:
+        """The rows at these points of the first side, less the known terms. Zeros mark a user's tile as not good."""
+        m, starts = self.accuracy.tile_size, np.cumsum(counts) - counts
+        positions = (sides[0].own[tiles] * m).repeat(counts) + points
+        stack = self.source.rows(self.backend, positions, counts, sides[1].own[tiles], 1 / self.unit)
+        self.work.count("entries", stack.size)
+        if not self.source.is_trusted:
+            good[tiles] &= np.logical_and.reduceat(self.backend.to_host(stack.all(axis=1)), starts)
+        rows = Blocks.of(stack, self.backend).row_range(starts, counts)
+        if known.u.rows.any():
+            each = np.arange(len(tiles)).repeat(counts)
+            weights = Blocks.empty(self.backend, counts, known.u.rows)
+            copy(
+                weights[each].row_range(np.arange(len(each)) - starts[each], 1), known.u[each].column_range(points, 1).T
+            )
+            multiply(rows, weights, known.v, -1.0, add=True)
+        return rows
+
+    def _is_localized(self, rows: Blocks) -> np.ndarray:
+        """Whether the span of each block's rows nearly holds a coordinate's unit vector."""
+        squares = product(eliminate(rows, 0.0).transform, rows).stacked() ** 2
+        leverages, starts = (
+            self.backend.empty((len(rows.rows), 1, self.accuracy.tile_size), float),
+            np.cumsum(rows.rows),
+        )
+        ones = Blocks.of(self.backend.asarray(np.ones((1, self.accuracy.tile_size)))).column_range(0, rows.rows)
+        multiply(Blocks.of(leverages), ones, Blocks.of(squares).row_range(starts - rows.rows, rows.rows))
+        return self.backend.to_host(leverages.max(axis=2))[:, 0] > _LOCALIZED

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from tlrdask.backends import Array, Backend, backend_of, on_device, refuse_masked
+from tlrdask.backends.blocks import Blocks, copy, covariance, multiply
+from tlrdask.backends.matern import radial_of
+from tlrdask.compress.probes import Clusters
 from tlrdask.kernels import Exponential, Gaussian, Matern, Sum
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.payload import Shared
@@ -30,8 +34,22 @@ class Source(Shared, ABC):
     def block(self, backend: Backend, rows: Positions, columns: Positions) -> Array:
         """A new float64 array of the entries, without any nugget."""
 
-    def diagonal_tile(self, backend: Backend, index: int) -> Array:
-        return self.block(backend, self.layout.span(index), self.layout.span(index))
+    def rows(self, backend: Backend, rows: np.ndarray, counts: np.ndarray, tiles: np.ndarray, scale: float) -> Array:
+        """``scale`` times the entries of so many of these rows in each of these tile columns, as one padded stack."""
+        stack, ends = backend.empty((len(rows), self.layout.tile_size), np.float64), np.append(0, np.cumsum(counts))
+        # One call for each run of rows in the same tile column.
+        for first, last in itertools.pairwise([*np.flatnonzero(np.diff(tiles, prepend=-1)), len(tiles)]):
+            run = slice(ends[first], ends[last])
+            values = self.block(backend, rows[run], self.layout.span(tiles[first]))
+            copy(Blocks.of(stack[run], backend), Blocks.of(values, backend), scale)
+            if values.shape[1] < stack.shape[1]:
+                stack[run, values.shape[1] :] = 0.0
+        return stack
+
+    def diagonal_tile(self, backend: Backend, index: int, stride: int = 1) -> Array:
+        """Or every so many of its rows."""
+        span = self.layout.span(index)
+        return self.block(backend, slice(span.start, span.stop, stride), span)
 
     @property
     def is_trusted(self) -> bool:
@@ -52,6 +70,16 @@ class Source(Shared, ABC):
     def hidden_bounds(self, index: int, gaps: np.ndarray) -> np.ndarray:
         """As `bounds`, for the known terms whose range is so short beside this cluster that others hide them."""
         return np.zeros(len(gaps))
+
+    @property
+    def length_scales(self) -> np.ndarray | None:
+        """For each axis, if the entries are known to be a smooth function of the distance in these."""
+        return None
+
+    @functools.cached_property
+    def clusters(self) -> Clusters:
+        assert self.points is not None
+        return Clusters.of(self.points if self.length_scales is None else self.points / self.length_scales, self.layout)
 
     @functools.cached_property
     def boxes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -85,9 +113,55 @@ class KernelSource(Source):
         values = self.kernel(backend.asarray(x.copy()), backend.asarray(y.copy()))
         return checked_block(backend, values, (len(x), len(y)), "the kernel")
 
-    def diagonal_tile(self, backend: Backend, index: int) -> Array:
-        tile = super().diagonal_tile(backend, index)
-        tile.reshape(-1)[:: len(tile) + 1] += backend.asarray(self.nugget[self.layout.span(index)])
+    def rows(self, backend: Backend, rows: np.ndarray, counts: np.ndarray, tiles: np.ndarray, scale: float) -> Array:
+        if not self.is_trusted:
+            return super().rows(backend, rows, counts, tiles, scale)
+        m, starts, sizes = (
+            self.layout.tile_size,
+            np.cumsum(counts) - counts,
+            self.layout.n - tiles * self.layout.tile_size,
+        )
+        stack, (distinct, places) = backend.empty((len(rows), m), np.float64), np.unique(tiles, return_inverse=True)
+        x, y = (
+            Blocks.of(backend.asarray(np.ascontiguousarray(z))) for z in (self.points[rows].T, self._by_axis[distinct])
+        )
+        out = Blocks.of(stack, backend).row_range(starts, counts)
+        self._evaluate(out, x.column_range(starts, counts), y[places].column_range(0, np.minimum(sizes, m)), scale)
+        if sizes.min() < m:
+            multiply(out.column_range(sizes, 0), out.column_range(0, 0), out.column_range(0, np.maximum(m - sizes, 0)))
+        return stack
+
+    def lower_triangle(self, backend: Backend, index: int, scale: float) -> Array:
+        """``scale`` times a built-in kernel's diagonal tile, packed, and without any nugget."""
+        rows, points = np.arange(self.layout.size(index)), Blocks.of(backend.asarray(self._by_axis[index]))
+        packed = backend.xp.empty(len(rows) * (len(rows) + 1) // 2)
+        out = Blocks.of(packed[None]).column_range(np.cumsum(rows), rows + 1)
+        self._evaluate(out, points.column_range(rows, 1), points.column_range(0, rows + 1), scale)
+        return packed
+
+    def _evaluate(self, out: Blocks, x: Blocks, y: Blocks, scale: float) -> None:
+        for at, term in enumerate(self._materns):
+            radial = radial_of(out.backend, term.nu, term.variance * scale, np.full(x.rows, term.length_scale))
+            covariance(out, x, y, radial, add=at > 0)
+
+    @property
+    def _materns(self) -> tuple[Matern, ...]:
+        return cast("tuple[Matern, ...]", self.terms) if self.is_trusted else ()
+
+    @functools.cached_property
+    def _by_axis(self) -> np.ndarray:
+        """(tiles, axes, tile size)"""
+        points = np.pad(self.points, ((0, -self.layout.n % self.layout.tile_size), (0, 0)))
+        return np.ascontiguousarray(points.reshape(self.layout.tiles, self.layout.tile_size, -1).transpose(0, 2, 1))
+
+    @property
+    def length_scales(self) -> np.ndarray | None:
+        scales = [np.full(self.points.shape[1], term.length_scale) for term in self._materns]
+        return scales[0] if scales and all(np.ptp(np.log(own) - np.log(scales[0])) < 0.1 for own in scales) else None
+
+    def diagonal_tile(self, backend: Backend, index: int, stride: int = 1) -> Array:
+        tile = super().diagonal_tile(backend, index, stride)
+        tile.reshape(-1)[:: tile.shape[1] + stride] += backend.asarray(self.nugget[self.layout.span(index)][::stride])
         return tile
 
     def largest(self, backend: Backend) -> float:
@@ -101,7 +175,7 @@ class KernelSource(Source):
 
     def hidden_bounds(self, index: int, gaps: np.ndarray) -> np.ndarray:
         total, own, origin = np.zeros(len(gaps)), self.points[self.layout.span(index)], np.zeros((1, gaps.shape[1]))
-        for term in self.terms if self.is_trusted else ():
+        for term in self._materns:
             if np.median(term(own[::8], own[4::8])) <= SHORT_RANGE * term(origin, origin)[0, 0]:
                 total += term(origin, gaps)[0]
         return total
@@ -136,9 +210,11 @@ class ArraySource(Source):
     def block(self, backend: Backend, rows: Positions, columns: Positions) -> Array:
         if self.permutation is not None:
             rows, columns = self.permutation[rows], self.permutation[columns]
-        if isinstance(rows, np.ndarray) and isinstance(columns, np.ndarray):
-            holder = backend_of(self.array)
-            rows, columns = holder.asarray(rows)[:, None], holder.asarray(columns)
+        holder = backend_of(self.array)
+        if isinstance(columns, np.ndarray):
+            columns = holder.asarray(columns)
+        if isinstance(rows, np.ndarray):
+            rows = holder.asarray(rows if isinstance(columns, slice) else rows[:, None])
         return backend.asarray(self.array[rows, columns]).astype(np.float64, order="C")
 
     def largest(self, backend: Backend) -> float:
