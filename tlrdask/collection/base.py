@@ -22,10 +22,12 @@ from tlrdask.collection import checks
 from tlrdask.collection.display import collection_html
 from tlrdask.collection.header import Header, LocalPanels
 from tlrdask.collection.saving import save
+from tlrdask.collection.sizing import local_threads
 from tlrdask.graph import layer, operate
 from tlrdask.graph.layer import Layer, LazyPanels, tile_work
 from tlrdask.linalg.products import Operation, to_tiles
 from tlrdask.linalg.summary import Summary
+from tlrdask.linalg.threaded import run_pass
 from tlrdask.tiles.panel import Panel
 
 
@@ -221,7 +223,7 @@ def _operate_now(operation: Operation, header: Header, held: LocalPanels, column
         x = to_tiles(backend, header.layout, header.permutation, columns[:, start : start + width])
         with tile_work():
             for step in operation.passes:
-                x = step.run(held.summary, held.panels, x)
+                x = run_pass(step, held.summary, held.panels, x, local_threads())
         result[:, start : start + width] = operation.finish(held.summary, header.permutation, x)
     return backend_of(columns).asarray(result)
 

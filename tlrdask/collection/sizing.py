@@ -64,6 +64,15 @@ class Resources:
         return workers * math.ceil(GROUPS / workers)
 
 
+def local_threads() -> int:
+    """For work in this process's memory. A task on a worker has its own thread and no more."""
+    try:
+        distributed.get_worker()
+    except ValueError:
+        return dask.config.get("num_workers", None) or CPU_COUNT
+    return 1
+
+
 def choose_tile_size(n: int, dimension: int | None, device: str) -> int:
     """Low-rank work falls with the tile size and dense work grows with it; they balance near a multiple of √n.
 

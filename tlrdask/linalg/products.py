@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from tlrdask.backends import Array, Backend, backend_of, refuse_masked
-from tlrdask.backends.blocks import Blocks, multiply
+from tlrdask.backends.blocks import ALL, Blocks, multiply
 from tlrdask.linalg.summary import Summary
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.panel import FactorPanel, MatrixPanel, Panel
@@ -33,17 +33,19 @@ def from_tiles(layout: Layout, permutation: np.ndarray, x: Array) -> Array:
     return columns
 
 
-def _add_low_rank(panel: Panel, x: Blocks, out: Blocks, sign: float, transposed: bool) -> None:
-    """out[index] += sign · Σ uᵀ v x[tiles], or out[tiles] += sign · vᵀ u x[index]"""
-    for run in panel.low_rank.runs:
+def add_low_rank(panel: Panel, x: Blocks, out: Blocks, sign: float, transposed: bool, part: slice = ALL) -> None:
+    """out[index] += sign · Σ uᵀ v x[tiles], or out[tiles] += sign · vᵀ u x[index], over a part of the panel's tiles."""
+    tiles = panel.tiles[part]
+    for whole in panel.low_rank.runs:
+        run = whole.over(part) if whole.u.rows and part is not ALL else whole
         if run.u.rows:
             weights = Blocks.matrix(x.backend, run.u.rows, x.rows)
             by_tile, v = weights.row_range(run.starts, run.counts), run.v.row_range(run.starts, run.counts)
             if transposed:
                 multiply(weights, run.u, x[panel.index].T)
-                multiply(out[panel.tiles], by_tile.T, v, sign, add=True)
+                multiply(out[tiles], by_tile.T, v, sign, add=True)
             else:
-                multiply(by_tile, v, x[panel.tiles].T)
+                multiply(by_tile, v, x[tiles].T)
                 multiply(out[panel.index], weights.T, run.u, sign, add=True)
 
 
@@ -54,8 +56,8 @@ def _multiply_matrix(layout: Layout, panels: Sequence[MatrixPanel], x: Array) ->
     for panel in panels:
         size = layout.size(panel.index)
         out[panel.index, :, :size] += backend.symmetric(panel.diagonal, x[panel.index, :, :size])
-        _add_low_rank(panel, *blocks, 1, transposed=False)
-        _add_low_rank(panel, *blocks, 1, transposed=True)
+        add_low_rank(panel, *blocks, 1, transposed=False)
+        add_low_rank(panel, *blocks, 1, transposed=True)
     return out
 
 
@@ -65,7 +67,7 @@ def _multiply_factor(panels: Sequence[FactorPanel], x: Array, transposed: bool) 
     blocks = Blocks.of(x), Blocks.of(out)
     for panel in panels:
         out[panel.index] += panel.diagonal.apply(x[panel.index], transposed=transposed)
-        _add_low_rank(panel, *blocks, 1, transposed)
+        add_low_rank(panel, *blocks, 1, transposed)
     return out
 
 
@@ -78,10 +80,11 @@ def _multiply_upper(layout: Layout, panels: Sequence[FactorPanel], x: Array) -> 
 
 
 def _solve_lower(layout: Layout, panels: Sequence[FactorPanel], x: Array) -> Array:
+    """The paper's Algorithm 7."""
     x = x.copy()
     blocks = Blocks.of(x)
     for panel in panels:
-        _add_low_rank(panel, blocks, blocks, -1, transposed=False)
+        add_low_rank(panel, blocks, blocks, -1, transposed=False)
         x[panel.index] = panel.diagonal.apply(x[panel.index], inverse=True)
     return x
 
@@ -91,7 +94,7 @@ def _solve_upper(layout: Layout, panels: Sequence[FactorPanel], x: Array) -> Arr
     blocks = Blocks.of(x)
     for panel in reversed(panels):
         x[panel.index] = panel.diagonal.apply(x[panel.index], inverse=True, transposed=True)
-        _add_low_rank(panel, blocks, blocks, -1, transposed=True)
+        add_low_rank(panel, blocks, blocks, -1, transposed=True)
     return x
 
 

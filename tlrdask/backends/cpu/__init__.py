@@ -9,8 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from tlrdask.backends.cpu import copying, gram, products, simd, triangles
+from tlrdask.backends.cpu.caching import compiled_once
 from tlrdask.backends.interface import Array, Device, Form, Radial, on_device
+
+with compiled_once():
+    from tlrdask.backends.cpu import copying, gram, products, simd, triangles
 
 # A load across two cache lines counts twice, and NumPy does not align arrays that far.
 _LINE = 64
