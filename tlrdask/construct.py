@@ -36,11 +36,41 @@ def from_kernel(
 ) -> Matrix:
     """The lazy matrix ``kernel(points, points) + diag(nugget)``.
 
-    ``kernel`` is one of `tlrdask.kernels`, or any symmetric ``f(x, y) -> (len(x), len(y))``. ``points`` is (n, d), and
-    ``nugget`` a number or one for each point. ``tol`` is the absolute 2-norm error allowed in each tile; by default,
-    1e-8 times a typical entry, or less where the smallest eigenvalue calls for it. ``device`` is by default that of the
-    input. What ``kernel(x)`` has more on its diagonal than ``kernel(x, x)``, as scikit-learn's ``WhiteKernel`` does,
-    joins the nugget.
+    Parameters
+    ----------
+    kernel : callable
+        One of `tlrdask.kernels`, or any symmetric ``f(x, y) -> (len(x), len(y))``. What ``kernel(x)`` has more on its
+        diagonal than ``kernel(x, x)``, as scikit-learn's ``WhiteKernel`` does, joins the nugget.
+    points : array or data frame of shape (n, d) or (n,)
+        Close ones share a tile.
+    nugget : float or array of shape (n,)
+        Added to the diagonal.
+    tol : float, optional
+        The absolute 2-norm error allowed in each tile. By default, 1e-8 times a typical entry, or less where the
+        smallest eigenvalue calls for it.
+    tile_size : int, optional
+        The rows in a tile; by default, chosen from the size and the device.
+    device : {"cpu", "cuda"}, optional
+        By default, that of the points.
+
+    Returns
+    -------
+    Matrix
+
+    Raises
+    ------
+    TypeError, ValueError
+        If the points are not finite numbers, or the nugget is negative or has another shape.
+    MemoryError
+        If the matrix cannot fit on the machine or the cluster.
+
+    Examples
+    --------
+    >>> from tlrdask.kernels import Exponential
+    >>> A = from_kernel(Exponential(), [0.0, 1.0], nugget=0.5).compute()
+    >>> (A @ np.eye(2)).round(2)
+    array([[1.5 , 0.37],
+           [0.37, 1.5 ]])
     """
     if not callable(kernel) or isinstance(kernel, type):
         raise TypeError(f"kernel must be a function of two arrays of points, such as Matern(nu=0.5), not {kernel!r}")

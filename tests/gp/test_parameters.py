@@ -125,8 +125,9 @@ def test_a_nugget_that_vanishes_has_no_standard_error():
     assert_allclose([errors["length_scale"], errors["variance"]], expected, rtol=0.02)
 
 
-def test_parameters_away_from_the_maximum_have_no_standard_errors():
-    process = GaussianProcess(Matern(1.5, 0.02), 0.5, "constant", optimize=False).fit(*field(100))
+@pytest.mark.parametrize("n", [1, 100])
+def test_parameters_away_from_the_maximum_have_no_standard_errors(n):
+    process = GaussianProcess(Matern(1.5, 0.02), 0.5, "constant", optimize=False).fit(*field(n))
     with pytest.warns(tlr.AccuracyWarning, match="not at a clear maximum"):
         assert np.isnan(process.standard_errors()["variance"])
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.metrics.pairwise import haversine_distances
 
 from tests.gp.dense import KERNEL, Dense, field
 from tlrdask.gp import GaussianProcess, _blocks, _draws
@@ -92,6 +93,18 @@ def test_leaving_one_out_equals_kriging_without_it(trend):
             X[one], parts[1]
         )
         assert_allclose([means[row], stds[row] ** 2], [mean[0], variance[0, 0] + nugget[row]], atol=1e-5)
+
+
+def test_elevation_improves_the_rainfall_as_dense_algebra_says(data):
+    table = np.loadtxt(data("north_american_rainfall.csv"), delimiter=",", skiprows=1)
+    X, height, y = table[:, :2], table[:, 2], table[:, 3]
+    process = GaussianProcess(Matern(0.5, 5710, 4.9e6), 4e4, "constant", False, lonlat=True)
+    plain, high = (y - process.fit(X, y, covariates).leave_one_out()[0] for covariates in (None, height))
+    chords = 2 * 6371 * np.sin(haversine_distances(np.radians(X[:, ::-1])) / 2)
+    K, F = 4.9e6 * np.exp(-chords / 5710) + 4e4 * np.eye(len(y)), np.column_stack([np.ones(len(y)), height])
+    bordered = np.linalg.inv(np.block([[K, F], [F.T, np.zeros((2, 2))]]))[:-2, :-2]
+    assert_allclose(high, bordered @ y / bordered.diagonal(), atol=0.05)
+    assert high.std() < 0.98 * plain.std()
 
 
 def test_an_observation_that_alone_fixes_a_coefficient_cannot_be_predicted():

@@ -83,6 +83,8 @@ def _curvature(exact: Callable[..., Likelihood], x: np.ndarray, steps: np.ndarra
 
     count, directions = len(steps), scipy.linalg.block_diag(steps, 1.0)
     try:
+        if not exact(*x).misfit:
+            raise np.linalg.LinAlgError("the trend fits the values exactly")
         hessian = np.diag([*map(bend, steps), exact(*x).n / 2])
         for i, j in itertools.combinations(range(count), 2):
             hessian[i, j] = hessian[j, i] = (bend(steps[i] + steps[j]) - hessian[i, i] - hessian[j, j]) / 2
