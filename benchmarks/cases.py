@@ -6,6 +6,7 @@ import argparse
 import json
 from pathlib import Path
 
+import dask
 import numpy as np
 
 import tlrdask as tlr
@@ -40,10 +41,18 @@ def in_phases(grid: tuple[int, ...], tol: float, largest_error: float | None, re
         tol = min(float(f"{0.85 * tol * largest_error / error:.1e}"), _LOOSEST_TOL)
         if tol == used:
             break
-    if repeats > 1:
-        F, again = timed(tlr.cholesky(A).compute, repeats - 1)
-        factor = min(factor, again)
+    report = F.report
+    for _ in range(repeats - 1):
+        F = None
+        F, again = timed(tlr.cholesky(A).compute)
+        if again < factor:
+            factor, report = again, F.report
     b, n = np.ones(A.shape[0]), A.shape[0]
+    with dask.config.set(num_workers=1):
+        on_one_thread = {
+            "solve, 1 thread": timed(lambda: F.solve(b), 3)[1],
+            "product, 1 thread": timed(lambda: A @ b, 3)[1],
+        }
     return {
         "tol": used,
         "tile": A.tile_size,
@@ -51,12 +60,13 @@ def in_phases(grid: tuple[int, ...], tol: float, largest_error: float | None, re
         "factor s": factor,
         "solve s": timed(lambda: F.solve(b), 5)[1],
         "product s": timed(lambda: A @ b, 5)[1],
+        **on_one_thread,
         "error": error,
         "L GiB": F.nbytes / GIB,
         "logdet": float(F.logdet()),
         "entries %": 100 * A._summary().work.counts["entries"] / (n * (n + 1) / 2),
-        "GFLOP/s": sum(F.report.flops.values()) / factor / 1e9,
-        "phases": F.report.seconds,
+        "GFLOP/s": sum(report.flops.values()) / factor / 1e9,
+        "phases": report.seconds,
     }
 
 
@@ -135,7 +145,7 @@ def main() -> None:
             row["of GEMM %"] = 100 * row["GFLOP/s"] / rate
         rows.append({"case": name, **row})
     times = ["case", "tol", "tile", "build s", "factor s", "both s", "workers s", "solve s", "product s", "error"]
-    common.print_table("Times", rows, times)
+    common.print_table("Times", rows, [*times, "solve, 1 thread", "product, 1 thread"])
     sizes = ["case", "L GiB", "peak GiB", "entries %", "tasks", "GFLOP/s", "of GEMM %"]
     common.print_table(f"Memory and work (float64 GEMM runs at {rate:.0f} GFLOP/s)", rows, sizes)
     common.print_table("Seconds by phase, over all threads", [{"case": row["case"], **row["phases"]} for row in rows])
