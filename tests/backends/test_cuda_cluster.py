@@ -24,6 +24,7 @@ from tlrdask.backends import get_backend, on_device, to_host
 from tlrdask.backends.cuda import CudaBackend, runtime
 from tlrdask.cli import main
 from tlrdask.cli._cluster import cluster_options
+from tlrdask.cluster import link
 from tlrdask.linalg.ara import AraState
 from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.shard import Shard
@@ -93,7 +94,7 @@ def test_dask_cuda_spills_our_containers_and_brings_them_back():
 
 
 @pytest.mark.cluster
-def test_the_plugin_sizes_batches_from_device_memory(monkeypatch):
+def test_batches_are_sized_from_free_device_memory(monkeypatch):
     reports = []
     with standin.installed(), local(n_workers=1) as cluster, Client(cluster), dask.config.set({"tlrdask.shards": 1}):
         for seed, free in enumerate([2**34, 2**10]):
@@ -101,6 +102,26 @@ def test_the_plugin_sizes_batches_from_device_memory(monkeypatch):
             reports.append(tlr.cholesky(matrix(), seed=seed).persist().report)
     roomy, tight = reports
     assert roomy.batches < roomy.rounds and tight.batches == tight.rounds
+
+
+@pytest.mark.cluster
+def test_the_plugin_is_asked_while_the_device_works_and_is_obeyed(monkeypatch):
+    queued, rounds, announce = [], [], link.announce
+
+    def last_tile_alone(candidates, **question):
+        queued.append(DEVICE.queued)
+        return [candidates[0][-1]]
+
+    with standin.installed(), local(n_workers=1) as cluster, Client(cluster):
+        A = tlr.from_kernel(tlr.kernels.Exponential(0.2), POINTS, tol=1e-7, tile_size=20, device="cuda").persist()
+        tlr.cholesky(A).compute()
+        cluster.scheduler.handlers["tlrdask_rebatch"] = last_tile_alone
+        monkeypatch.setattr(link, "announce", lambda *a, **k: (rounds.append(k.get("rounds", ())), announce(*a, **k)))
+        with dask.config.set({"tlrdask.workspace": "150 kB"}):
+            assert factor_error(tlr.cholesky(A), exponential(POINTS)) <= 1e-6
+    assert queued and min(queued) > 0
+    assert max(size for column in rounds for size, _, _ in column[:1]) > 2
+    assert max(size - stragglers for column in rounds for size, stragglers, _ in column[1:]) == 1
 
 
 def test_a_foreign_pool_is_not_taken_for_a_full_device(monkeypatch):

@@ -6,15 +6,24 @@ from tlrdask.linalg.batching import Candidates, Policy
 
 
 @given(st.lists(st.tuples(st.integers(0, 50), st.integers(1, 100)), min_size=1), st.integers(0, 3), st.integers(1, 300))
-def test_a_batch_keeps_its_stragglers_and_fills_its_workspace(sizes, stragglers, workspace):
+def test_a_batch_puts_stragglers_first_and_fills_its_workspace(sizes, stragglers, workspace):
     (ranks, nbytes), tiles = np.array(sizes).T, np.arange(len(sizes))
     batch = Policy(workspace).choose(0, Candidates(tiles, tiles < stragglers, ranks, nbytes, np.ones(len(tiles))))
     added, left = batch[batch >= stragglers], np.setdiff1d(tiles, batch)
-    assert len(batch) and (left >= stragglers).all()
-    assert nbytes[batch].sum() <= workspace or len(batch) == 1 or not len(added)
-    if len(left):
-        assert (ranks[added] >= ranks[left].max()).all()
-        assert nbytes[batch].sum() + nbytes[left[ranks[left].argmax()]] > workspace
+    assert len(batch) == 1 or 0 < nbytes[batch].sum() <= workspace
+    if (left < stragglers).any():
+        assert not len(added) and nbytes[:stragglers].sum() > workspace
+    else:
+        assert (nbytes[batch].sum() + nbytes[left] > workspace).all()
+    # No tile is passed over for a larger one of lower rank.
+    assert not ((ranks[left, None] > ranks[added]) & (nbytes[left, None] <= nbytes[added])).any()
+
+
+def test_small_tiles_fill_the_room_that_a_large_one_leaves():
+    ranks, nbytes = np.array([9, 8, 2, 1]), np.array([60, 50, 30, 20])
+    candidates = Candidates(np.arange(4), np.zeros(4, bool), ranks, nbytes, np.ones(4))
+    assert Policy(100).choose(0, candidates).tolist() == [0, 2]
+    assert Policy(110, flops=1.0).choose(0, candidates).tolist() == [0]
 
 
 def test_fixed_batches_are_not_topped_up():

@@ -12,6 +12,8 @@ class Device:
         self.present = False
         self.total_bytes = self.free_bytes = 16 * 2**30
         self.multiprocessors, self.memory = 4, Memory()
+        self.queued = 0
+        """Launches that the host has not waited for yet."""
         self.compiles = False
         """Kernels run from their own text, compiled for the host, and not as the model has them."""
         self._lock, self.totals = threading.Lock(), Counter()
@@ -22,6 +24,7 @@ class Device:
         with self._lock:
             for event, times in events.items():
                 self.totals[event] += times
+            self.queued = 0 if events.get("syncs") else self.queued + events.get("launches", 0)
 
     @contextlib.contextmanager
     def counting(self):

@@ -82,6 +82,10 @@ class Batches:
     policy: Policy
     free_device_bytes: Callable[[], int | None]
 
+    @property
+    def top_up(self) -> bool:
+        return self.policy.top_up
+
     def choose(self, round_number: int, candidates: Candidates) -> np.ndarray:
         worker = _worker()
         if worker is None or len(candidates.tiles) == 1:

@@ -18,7 +18,7 @@ from tlrdask.cluster.job import Job
 from tlrdask.cluster.keys import PREFIXES, Place, parse_key
 from tlrdask.cluster.monitor import Monitor
 from tlrdask.cluster.passes import PASSES, is_ours_to_place, pin_if_ready
-from tlrdask.linalg.batching import Candidates, Policy
+from tlrdask.linalg.batching import MEMORY_SHARE, Candidates, Policy
 
 if TYPE_CHECKING:
     from distributed import Scheduler
@@ -29,8 +29,6 @@ TOPIC = "tlrdask"
 
 _PENDING = frozenset({"waiting", "queued", "no-worker", "processing"})
 _STAYING = (Status.init, Status.running, Status.paused)
-# The share of a worker's memory that the batches of all its threads may take.
-_MEMORY_SHARE = 0.15
 # Longer batches would keep the next pivot row waiting for a thread.
 _BATCH_SECONDS = 5.0
 
@@ -154,7 +152,7 @@ class TlrPlugin(SchedulerPlugin):
         workspace, worker = asked.workspace, self.scheduler.workers.get(address)
         memory = free_device_bytes or (worker.memory_limit if worker else None)
         if worker and memory:
-            workspace = min(workspace, int(_MEMORY_SHARE * memory / worker.nthreads))
+            workspace = min(workspace, int(MEMORY_SHARE * memory / worker.nthreads))
         return Policy(workspace, asked.top_up, _BATCH_SECONDS * job.flops / job.seconds if job.flops else asked.flops)
 
     def pick(self, job: str, column: int, row: int) -> int:

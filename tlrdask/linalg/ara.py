@@ -38,6 +38,8 @@ class AraState(Payload):
     """How many rows of Ω each tile has used."""
     ranks: np.ndarray
     batch: np.ndarray = field(default_factory=lambda: _NO_TILES)
+    offered: np.ndarray = field(default_factory=lambda: _NO_TILES)
+    """Where the chooser is asked ahead: the waiting tiles that it would have next."""
     couplings: Couplings = ()
     samples: tuple[Blocks, ...] = ()
     """Of the batch: a part for each precision, until `Ara.reduce` leaves their sum."""
@@ -71,6 +73,10 @@ class Ara:
     spare_samples: int = SPARE_SAMPLES
     """A basis is complete once this many of a round's samples add nothing to it."""
     work: Work = field(default_factory=Work)
+    waits: bool = False
+    """The host waits for a device to end each round. So rounds are larger, and the chooser is asked while they run."""
+    hints: np.ndarray | None = None
+    """Ranks that the first round is ready for, besides the expression's guesses."""
 
     def start(self, origin: tuple[int, ...] = ()) -> AraState:
         stages, drawn, ranks = np.zeros((3, len(self.expression.guesses)), np.int64)
@@ -78,10 +84,17 @@ class Ara:
 
     def _draws(self, state: AraState, tiles: Selection) -> np.ndarray:
         """How many samples each tile's next round takes."""
-        first = self.expression.guesses[tiles] + (self.spare_samples + 2)
+        expected = self.expression.guesses if self.hints is None else np.maximum(self.expression.guesses, self.hints)
+        first = expected[tiles] + (self.spare_samples + 2)
         if not state.rounds:
             return first
-        return np.where(state.drawn[tiles], np.maximum(self.block_size, state.ranks[tiles] // 16 * 4), first)
+        later = np.maximum(self.block_size, state.ranks[tiles] // 16 * 4)
+        return np.where(state.drawn[tiles], 2 * later if self.waits else later, first)
+
+    def _costs(self, tiles: Selection, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The expression's, with the bytes of a copy of the vectors, and of their Gram matrices and factors."""
+        nbytes, flops = self.expression.costs(tiles, vectors)
+        return nbytes + 8 * vectors * (self.accuracy.tile_size + 7 * vectors), flops
 
     def sample(self, state: AraState) -> AraState:
         """The parts of Ω Sᵀ, for every tile of the batch."""
@@ -97,7 +110,10 @@ class Ara:
         with self.work.phase("sample"):
             own = tuple(piece[batch] for piece in couplings)
             samples = self.expression.sample(batch, own, state.drawn[batch], self._draws(state, batch))
-        return state.changed(couplings=couplings, samples=tuple(samples))
+        offered = _NO_TILES
+        if self.waits and len(waiting := np.setdiff1d((state.stages == WAITING).nonzero()[0], state.batch)):
+            offered = self.chooser.choose(len(state.rounds) + 1, self.candidates(state, waiting))
+        return state.changed(couplings=couplings, samples=tuple(samples), offered=offered)
 
     def reduce(self, state: AraState) -> AraState:
         """Ω Sᵀ, in float64."""
@@ -131,13 +147,32 @@ class Ara:
         """updateSubset: ask for the next batch."""
         if len(state.batch) or not np.count_nonzero(state.stages < CONVERGED):
             return state
-        if state.rounds and sum(held.nbytes for held in (*state.couplings, state.bases) if held) > self.workspace:
-            state = self._compress(state)
-        tiles = (state.stages < CONVERGED).nonzero()[0]
+        chooser, tiles = self.chooser, (state.stages < CONVERGED).nonzero()[0]
+        if self.waits:
+            # The device is idle, so nobody is asked: the stragglers take their room from what was offered.
+            chooser = Policy(self.workspace, chooser.top_up)
+            tiles = np.union1d((state.stages == UNCONVERGED).nonzero()[0], state.offered) if state.rounds else tiles
+        candidates = self.candidates(state, tiles)
+        batch = chooser.choose(len(state.rounds), candidates)
+        if state.rounds:
+            needed = candidates.nbytes[tiles.searchsorted(batch)].sum()
+            if needed + self._held(state, state.stages == CONVERGED) > self.workspace:
+                state = self._compress(state)
+        return state.changed(batch=batch)
+
+    def candidates(self, state: AraState, tiles: np.ndarray) -> Candidates:
         started, chosen = state.stages[tiles] == UNCONVERGED, state.selection(tiles)
+        nbytes, flops = self._costs(chosen, self._draws(state, chosen))
+        if not state.rounds:
+            return Candidates(tiles, started, self.expression.guesses[chosen], nbytes, flops)
         ranks = np.where(started, state.ranks[chosen], self.expression.guesses[chosen])
-        candidates = Candidates(tiles, started, ranks, *self.expression.costs(chosen, self._draws(state, chosen)))
-        return state.changed(batch=self.chooser.choose(len(state.rounds), candidates))
+        # A straggler's basis is copied as it grows.
+        return Candidates(tiles, started, ranks, nbytes + 16 * self.accuracy.tile_size * state.drawn[chosen], flops)
+
+    def _held(self, state: AraState, tiles: np.ndarray) -> int:
+        """The bytes that tiles keep until they are compressed. A basis has room for all its samples."""
+        bases = 8 * self.accuracy.tile_size * int(state.drawn[tiles].sum())
+        return bases + sum(piece[tiles].nbytes for piece in state.couplings)
 
     def project(self, state: AraState) -> AraState:
         """Run the rounds that are left, however many, and then compress every tile."""
@@ -146,10 +181,26 @@ class Ara:
         return self._compress(state)
 
     def _compress(self, state: AraState) -> AraState:
-        """S ≈ Qᵀ (Q S), recompressed to the tolerance, for each converged tile."""
+        """Every converged tile, as many at a time as the workspace has room for."""
         converged = (state.stages == CONVERGED).nonzero()[0]
-        if not len(converged) or state.bases is None:
-            return state
+        if len(converged) < 2:
+            return self._compress_together(state, converged) if len(converged) else state
+        tiles, room = state.selection(converged), self.workspace // 4
+        needs = self._costs(tiles, state.ranks[tiles])[0]
+        if needs.sum() > room:
+            room = max(room, self.workspace - self._held(state, state.stages < COMPRESSED))
+        while len(converged):
+            count = max(1, int(np.add.accumulate(needs).searchsorted(room, "right")))
+            state, converged, needs = (
+                self._compress_together(state, converged[:count]),
+                converged[count:],
+                needs[count:],
+            )
+        return state
+
+    def _compress_together(self, state: AraState, converged: np.ndarray) -> AraState:
+        """S ≈ Qᵀ (Q S), recompressed to the tolerance."""
+        assert state.bases is not None
         tiles, stages = state.selection(converged), state.stages.copy()
         bases, stages[tiles] = state.bases[tiles], COMPRESSED
         with self.work.phase("project"):

@@ -7,6 +7,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+MEMORY_SHARE = 0.15
+"""Of a worker's memory, or of what is free on its GPU: what the batches of all its threads may take."""
+
 
 class Candidates(NamedTuple):
     """The tiles that have not converged."""
@@ -21,13 +24,19 @@ class Candidates(NamedTuple):
 
 
 class Chooser(Protocol):
+    @property
+    def top_up(self) -> bool: ...
+
     def choose(self, round_number: int, candidates: Candidates) -> np.ndarray:
         """The tiles of the next batch, in the candidates' order."""
 
 
 @dataclass(frozen=True)
 class Policy:
-    """The paper's dynamic batching: converged tiles leave, and waiting ones take their room, highest rank first."""
+    """The paper's dynamic batching: converged tiles leave, and waiting ones take their room, highest rank first.
+
+    A tile that does not fit is passed over for smaller ones that do.
+    """
 
     workspace: int
     top_up: bool = True
@@ -37,9 +46,21 @@ class Policy:
     def choose(self, round_number: int, candidates: Candidates) -> np.ndarray:
         tiles, started, ranks, nbytes, flops = candidates
         stragglers = np.count_nonzero(started)
-        if stragglers and not self.top_up:
-            return tiles[started]
-        order = np.lexsort((-ranks, ~started))  # The paper's sortRanks.
+        order = np.lexsort((-nbytes, -ranks, ~started))  # The paper's sortRanks.
         fits = (np.add.accumulate(nbytes[order]) <= self.workspace) & (np.add.accumulate(flops[order]) <= self.flops)
-        # Stragglers hold their workspace already, so they always go on.
-        return tiles[np.sort(order[: max(1, stragglers, np.count_nonzero(fits))])]
+        fits[0] = True
+        # Stragglers hold memory while they wait, so no tile starts unless they all go on.
+        if stragglers and not (self.top_up and fits[stragglers - 1]):
+            return tiles[np.sort(order[:stragglers][fits[:stragglers]])]
+        if fits[-1]:
+            return tiles
+        room, time = self.workspace - nbytes[order[fits]].sum(), self.flops - flops[order[fits]].sum()
+        for at in np.flatnonzero(~fits & (nbytes[order] <= room)):
+            if nbytes[order[at]] <= room and flops[order[at]] <= time:
+                fits[at], room, time = True, room - nbytes[order[at]], time - flops[order[at]]
+        return tiles[np.sort(order[fits])]
+
+
+def device_workspace(asked: int, free_bytes: int | None) -> int:
+    """No more than a share of what is free, rounded so that small changes in that leave the batches as they are."""
+    return asked if free_bytes is None else min(asked, 2 ** int(MEMORY_SHARE * free_bytes).bit_length() // 2)

@@ -8,13 +8,15 @@ updateTiles          L_ik = uᵀ v                             `update_tiles`
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from tlrdask.backends import Array
 from tlrdask.backends.blocks import DOUBLE, SINGLE, Blocks
 from tlrdask.linalg import pivoting
 from tlrdask.linalg.ara import Ara, AraState
-from tlrdask.linalg.batching import Chooser
+from tlrdask.linalg.batching import Chooser, device_workspace
 from tlrdask.linalg.expressions import LowRankSums, addends_of
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.tiles.low_rank import NewTerms, Pairs
@@ -54,7 +56,11 @@ def column_ara(spec: FactorSpec, chooser: Chooser, current: CurrentRow, panel: M
         double=current.oversized or bool(np.count_nonzero(shard.oversized)),
         sketches=current.sketches,
     )
-    return Ara(updated, accuracy, chooser, spec.workspace, spec.block_size)
+    ara = Ara(updated, accuracy, chooser, device_workspace(spec.workspace, spec.backend.free_bytes()), spec.block_size)
+    if spec.backend.reads_freely:
+        return ara
+    # On a GPU another round is dearer than more samples. Where a row fills in, its last tile tells more than A does.
+    return replace(ara, waits=True, hints=shard.tiles.last_ranks if shard.tiles.tiles else None)
 
 
 def _matrix_tiles(k: int, panel: MatrixPanel, shard: Shard) -> list[Pairs]:
