@@ -16,6 +16,7 @@ _SINGLE_ROUNDING = 2.0**-24
 _SINGLE_SHARE = 0.12
 # Below this tolerance, in storage units, what float32 copies round to zero would count.
 _FINEST_SINGLE = 2.0**-48
+_FULL_SHARE_TILES = 128
 _HALF_RANK = 10.0
 _SLACK_RANK = 24.0
 _MOST_SLACK = 2.0
@@ -28,6 +29,14 @@ def choose_unit(tol: float, largest: float) -> float:
     """
     exponent = max(math.log2(tol) + 24, math.log2(largest) - 100 if largest else -math.inf)
     return 4.0 ** min(max(round(exponent / 2), -510), 510)
+
+
+def tile_share(tiles: int) -> float:
+    """The part of the tolerance that a tile gets, so that the error of all stays within 10 tol.
+
+    At worst the errors of a row's tiles add up, and at 128 tile rows they have reached 6.5 tol.
+    """
+    return min(1.0, _FULL_SHARE_TILES / tiles)
 
 
 def automatic_shift(tol: float, tiles: int) -> float:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from tlrdask.backends import Backend, Device, get_backend
-from tlrdask.linalg.accuracy import Accuracy, automatic_shift
+from tlrdask.linalg.accuracy import Accuracy, automatic_shift, tile_share
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.panel import MatrixPanel
 
@@ -38,7 +38,8 @@ class FactorSpec:
         return panel.tol if self.tol is None else self.tol
 
     def accuracy(self, panel: MatrixPanel) -> Accuracy:
-        return _accuracy(self.tol_for(panel) / panel.unit, panel.norm, self.layout.tile_size, self.mixed)
+        tol, layout = self.tol_for(panel) / panel.unit, self.layout
+        return _accuracy(tol, panel.norm, layout.tile_size, self.mixed, tile_share(layout.tiles))
 
     def compression_error(self, panel: MatrixPanel) -> float:
         """How far compressing and factoring may move an eigenvalue, in the user's units."""
