@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +14,7 @@ from dask.tokenize import tokenize
 from tlrdask.backends import Array, Device, on_device, to_host
 from tlrdask.collection import checks
 from tlrdask.collection.config import Config
-from tlrdask.collection.header import Header
+from tlrdask.collection.header import Header, Recipe
 from tlrdask.collection.sizing import Resources, check_layout, choose_tile_size
 from tlrdask.compress.column import CompressSpec
 from tlrdask.compress.ordering import kd_order
@@ -49,7 +50,7 @@ def from_kernel(
         The absolute 2-norm error allowed in each tile. By default, 1e-8 times a typical entry, or less where the
         smallest eigenvalue calls for it.
     tile_size : int, optional
-        The rows in a tile; by default, chosen from the size and the device.
+        The rows in a tile; by default, chosen from the size, the device and the number of threads.
     device : {"cpu", "cuda"}, optional
         By default, that of the points.
 
@@ -85,7 +86,8 @@ def from_kernel(
         raise ValueError(f"nugget must be a number, or one for each of the {len(points)} points, not {nugget.shape}")
     if (nugget < 0).any():
         raise ValueError(f"nugget is a variance and cannot be negative, but it has the value {nugget.min():g}")
-    job = _Construction(len(points), points, tol, tile_size, device, smooth=True)
+    again = functools.partial(from_kernel, kernel, points, nugget, tol, device=device)
+    job = _Construction(len(points), points, tol, tile_size, device, again, smooth=True)
     nugget = nugget + white_variance(kernel, points, device)
     order = job.permutation
     source = KernelSource(job.layout, kernel, points[order], np.broadcast_to(nugget, len(points))[order])
@@ -113,7 +115,8 @@ def from_function(
     n, device = checks.whole_number("n", n), checks.device_for(device, points)
     points = None if points is None else checks.points_array(points, n)
     # Entries given by index need not follow the geometry, so a sample of them proves nothing.
-    job = _Construction(n, points, tol, tile_size, device, smooth=False)
+    again = functools.partial(from_function, entries, n, points, tol, device=device)
+    job = _Construction(n, points, tol, tile_size, device, again, smooth=False)
     source = FunctionSource(job.layout, entries, job.permutation, None if points is None else points[job.permutation])
     return job.from_source(source, entries, points)
 
@@ -154,11 +157,23 @@ class _Construction:
     """The choices that the three constructors share."""
 
     def __init__(
-        self, n: int, points: np.ndarray | None, tol: Any, tile_size: Any, device: Device, *, smooth: bool
+        self,
+        n: int,
+        points: np.ndarray | None,
+        tol: Any,
+        tile_size: Any,
+        device: Device,
+        again: Callable[..., Matrix] | None = None,
+        *,
+        smooth: bool,
     ) -> None:
+        """With ``again`` the tile size may follow the resources, since a checkpoint can then ask for its own."""
         config, resources, tol = Config.read(), Resources.find(), checks.tolerance(tol)
+        self.recipe = Recipe(again) if again and tile_size is None else None
         if tile_size is None:
-            tile_size = choose_tile_size(n, None if points is None else points.shape[1], device)
+            tile_size = choose_tile_size(
+                n, None if points is None else points.shape[1], device, resources if again else None
+            )
         self.layout = Layout(n, min(n, checks.whole_number("tile_size", tile_size)))
         check_layout(self.layout, resources, memory=config.check_memory)
         sampled = config.construction == "sampled" or (config.construction == "auto" and smooth)
@@ -176,4 +191,5 @@ class _Construction:
         return self.matrix(compress.from_source(job, source, self.spec, self.groups))
 
     def matrix(self, lazy: LazyPanels) -> Matrix:
-        return Matrix(Header(lazy.name, self.layout, self.permutation, self.spec.device, self.spec.tol), lazy)
+        header = Header(lazy.name, self.layout, self.permutation, self.spec.device, self.spec.tol)
+        return Matrix(header.with_recipe(self.recipe), lazy)

@@ -24,6 +24,7 @@ from tlrdask.store.checkpoint import START_AFRESH, Checkpoint, check_checkpoint_
 from tlrdask.store.identity import earlier_default
 from tlrdask.store.location import Location, PathLike, explaining
 from tlrdask.store.nodes import verified
+from tlrdask.store.root import parse_layout
 
 _MUCH_LOOSER = 10.0
 
@@ -74,6 +75,7 @@ def _factorize(
             f"{method} takes a tlrdask matrix, not {type(matrix).__name__}; "
             "make one with from_kernel, from_array or from_function"
         )
+    matrix = matrix if path is None else _in_tiles_of(Location.of(path), matrix)
     header, seed = matrix._header, checks.whole_number("seed", seed, least=0)
     spec, shape = choose_specs(header, method=method, tol=checks.tolerance(tol) or header.tol, seed=seed, **options)
     shards = shape.shards
@@ -84,6 +86,16 @@ def _factorize(
     job = tokenize(source.name, spec, shape, checkpoint and checkpoint.token)
     lazy = factorize(job, source, spec, shape, label, checkpoint)
     return replace(header, name=lazy.name, tol=spec.tol, pivot=spec.pivot), lazy
+
+
+def _in_tiles_of(store: Location, matrix: Matrix) -> Matrix:
+    """A checkpoint that was begun on other resources keeps its tiles, unless the user has asked for others."""
+    recipe, layout = matrix._header.recipe, matrix._header.layout
+    if recipe is None or (attributes := check_checkpoint_path(store)) is None:
+        return matrix
+    with explaining(store, START_AFRESH):
+        stored = parse_layout(verified(attributes))
+    return recipe.make(tile_size=stored.tile_size) if stored.n == layout.n and stored != layout else matrix
 
 
 def _with_checkpoint(matrix: Matrix, spec: FactorSpec, path: PathLike) -> tuple[LazyPanels, FactorSpec, Checkpoint]:

@@ -3,6 +3,7 @@ import functools
 import json
 import os
 import pty
+import shutil
 import signal
 import socket
 import subprocess
@@ -13,6 +14,9 @@ import numpy as np
 import psutil
 import pytest
 from click.testing import CliRunner
+from dask.callbacks import Callback
+from dask.sizeof import sizeof
+from dask.utils import key_split
 
 import tlrdask as tlr
 from tests.support import exponential, random_points, wait_until
@@ -59,6 +63,26 @@ def test_from_a_file_to_a_solution(tmp_path):
     np.save(tmp_path / "b.npy", points[:, 0])
     assert run("solve", tmp_path / "output.html", tmp_path / "b.npy", "--output", tmp_path / "x.npy").exit_code == 0
     np.testing.assert_allclose(dense @ np.load(tmp_path / "x.npy"), points[:, 0], atol=1e-6)
+
+
+def test_the_matrix_waits_on_disk_and_a_resumed_run_builds_only_what_is_left(tmp_path):
+    built, held = [], []
+
+    def watch(key, result, graph, state, thread):
+        if key_split(key) == "tlr-compression":
+            built.append(key[1])
+            held.append(sizeof(result))
+
+    options = "--grid", "24x24", "--tile-size", 96, "--tol", 1e-6, "--checkpoint", tmp_path / "run"
+    with Callback(posttask=watch):
+        first = figures(*options)
+        assert sum(size < 5000 for size in held) == 6 and 0 < first["backward_error"] <= 1e-5
+        shutil.rmtree(tmp_path / "run" / "columns-4")
+        built.clear()
+        resumed = figures(*options)
+    assert set(built) == {4, 5} and resumed["backward_error"] is None
+    assert resumed["logdet"] == pytest.approx(first["logdet"], abs=1e-6)
+    assert "not measured" in run("factor", *options).stdout
 
 
 def test_joining_a_cluster(shared_cluster):

@@ -36,7 +36,9 @@ def test_the_plugins_batches_are_the_ones_executed(client, shared_cluster, plugi
     usual = tlr.cholesky(matrix()).compute().report
     assert usual.batches < usual.rounds and handler == plugin.rebatch
     monkeypatch.setitem(shared_cluster.scheduler.handlers, "tlrdask_rebatch", last_row_alone)
-    with dask.config.set({"tlrdask.shards": 2}):
+    tlr.cholesky(matrix(), seed=2).compute()
+    assert not asked, "a fused step whose tiles all fit in one batch has nothing to ask"
+    with dask.config.set({"tlrdask.shards": 2, "tlrdask.fuse": False}):
         F = tlr.cholesky(matrix(), seed=1).compute()
     assert F.report.batches == F.report.rounds
     for question in asked:
@@ -99,7 +101,9 @@ def test_two_run_at_once_and_a_finished_or_cancelled_one_leaves_nothing(client, 
     wait_until(lambda: not shared_cluster.scheduler.tasks and not plugin.jobs)
 
 
-def test_earlier_columns_and_stages_come_first_within_the_users_priority(client, shared_cluster, plugin):
+def test_the_critical_path_and_then_earlier_columns_come_first_within_the_users_priority(
+    client, shared_cluster, plugin
+):
     Event("go").clear()
     with dask.config.set({"tlrdask.fuse": False}):
         A = matrix(held_kernel).persist(priority=-1)
@@ -114,7 +118,8 @@ def test_earlier_columns_and_stages_come_first_within_the_users_priority(client,
     wait([usual, urgent])
     jobs = [parse_key(F.__dask_keys__()[0]).job for F in (urgent, usual)]
     places = [place for _, key in sorted(tasks, key=lambda task: task[0]) if (place := parse_key(key))]
-    order = [(jobs.index(p.job), p.column, STAGES.index(p.stage)) for p in places if p.job in jobs]
+    order = [(jobs.index(p.job), p.urgency >= 0, p.column, STAGES.index(p.stage)) for p in places if p.job in jobs]
+    assert {p.urgency < 0 for p in places if p.stage == "diagonal"} == {True}
     assert order == sorted(order) and len(set(order)) > 100
 
 

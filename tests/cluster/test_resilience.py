@@ -17,6 +17,7 @@ from distributed.utils import get_mp_context
 import tlrdask as tlr
 from tests.support import exponential, factor_error, random_points, wait_until
 from tlrdask.cluster.keys import parse_key
+from tlrdask.collection.sizing import Resources
 
 pytestmark = [pytest.mark.cluster, pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")]
 POINTS, TOL = random_points(600), 1e-6
@@ -84,6 +85,29 @@ def test_a_worker_killed_in_any_stage_costs_only_time(client, cluster, tmp_path,
         client.unregister_worker_plugin("assassin")
     assert {file.name for file in tmp_path.iterdir()} == set(stages.split())
     np.testing.assert_array_equal(x, undisturbed)
+    wait_until(lambda: not cluster.scheduler.plugins["tlrdask"].jobs)
+
+
+@pytest.mark.parametrize(
+    ("stages", "config"),
+    [("compression offer ahead near pivot step", {"ranges": 0}), ("share sample reduce project", {"ranges": 2})],
+)
+def test_so_does_one_killed_in_the_graph_for_many_workers(client, cluster, tmp_path, monkeypatch, stages, config):
+    monkeypatch.setattr(Resources, "find", lambda: Resources(6, 6, 2**40))
+    A = tlr.from_kernel(tlr.kernels.Exponential(0.2), POINTS, tol=TOL, tile_size=60)
+    config = {f"tlrdask.{name}": value for name, value in ({"shards": 6, "band": 2, "stride": 2} | config).items()}
+    with dask.config.set(config):
+        F = tlr.cholesky(A.compute(scheduler="threads") if "share" in stages else A)
+    undisturbed = F.solve(B).compute(scheduler="threads")
+    client.register_plugin(Assassin(tmp_path, stages.split()))
+    try:
+        x = F.solve(B).compute()
+    finally:
+        client.wait_for_workers(2)
+        client.unregister_worker_plugin("assassin")
+    assert {file.name for file in tmp_path.iterdir()} == set(stages.split())
+    np.testing.assert_array_equal(x, undisturbed)
+    assert np.linalg.norm(DENSE @ x - B) <= 10 * TOL * np.linalg.norm(x)
     wait_until(lambda: not cluster.scheduler.plugins["tlrdask"].jobs)
 
 

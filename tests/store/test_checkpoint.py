@@ -94,7 +94,7 @@ def test_epochs_of_several_columns(kind, tmp_path, monkeypatch):
         most.append(len(alive))
         return state
 
-    def failing(run, pivot, panel):
+    def failing(run, pivot, panel, *after):
         if len(pivot.order) == 17:
             raise RuntimeError("power cut")
         return diagonal(run, pivot, panel)

@@ -29,7 +29,10 @@ from tlrdask.cli._options import (
 )
 from tlrdask.cli._report import check_report, write_report
 from tlrdask.collection.saving import check_target, rehearse_save
-from tlrdask.collection.sizing import check_point_count
+from tlrdask.collection.sizing import Resources, check_point_count
+from tlrdask.graph.factorize import is_resumed
+from tlrdask.graph.parking import park
+from tlrdask.graph.shape import MANY_THREADS
 
 Lazy = TypeVar("Lazy", tlr.Matrix, tlr.Factor)
 
@@ -82,10 +85,16 @@ def factor(connect: Callable[[], AbstractContextManager[Device]], as_json: bool,
 
         factorize: Any = tlr.ldl if options["method"] == "ldl" else functools.partial(tlr.cholesky, **variant)
         # Bad options, and a checkpoint of something else, fail before the matrix is built.
-        factorize(lazy, checkpoint=options["checkpoint"])
+        from_points = factorize(lazy, checkpoint=options["checkpoint"])
+        A, build_seconds = None, 0.0
         with tlr.progress():
-            A, build_seconds = _timed(lazy)
-            F, factor_seconds = _timed(factorize(A, checkpoint=options["checkpoint"]))
+            if not is_resumed(from_points._lazy()):
+                # The backward error needs the matrix again. Pivoting holds it in memory anyway.
+                parked = lazy if options["pivot"] else tlr.Matrix(lazy._header, park(lazy._lazy(), lazy._header.layout))
+                A, build_seconds = _timed(parked)
+            # Many workers build their own tiles sooner than they are sent them.
+            rebuilds = A is None or (Resources.find().workers >= MANY_THREADS and not options["pivot"])
+            F, factor_seconds = _timed(from_points if rebuilds else factorize(A, checkpoint=options["checkpoint"]))
         if options["output"]:
             F.save(options["output"])
         figures = {"method": options["method"], "build_seconds": build_seconds, "factor_seconds": factor_seconds}
@@ -119,8 +128,9 @@ def _timed(lazy: Lazy) -> tuple[Lazy, float]:
     return persisted, time.perf_counter() - start
 
 
-def _measure(A: tlr.Matrix, F: tlr.Factor) -> dict[str, Any]:
-    ranks, nbytes, matrix_nbytes, (sign, logdet) = dask.compute(F.ranks, F.nbytes, A.nbytes, F.slogdet())
+def _measure(A: tlr.Matrix | None, F: tlr.Factor) -> dict[str, Any]:
+    """A resumed run has no matrix."""
+    ranks, nbytes, matrix_nbytes, (sign, logdet) = dask.compute(F.ranks, F.nbytes, A and A.nbytes, F.slogdet())
     below, n = ranks[np.tril_indices(len(ranks), -1)], F.shape[0]
     figures: dict[str, Any] = {
         "n": n,
@@ -128,11 +138,11 @@ def _measure(A: tlr.Matrix, F: tlr.Factor) -> dict[str, Any]:
         "tiles": len(ranks),
         "tol": F.tol,
         "nbytes": int(nbytes),
-        "matrix_nbytes": int(matrix_nbytes),
+        "matrix_nbytes": A and int(matrix_nbytes),
         "dense_nbytes": 8 * n * n,
         "mean_rank": float(below.mean()) if len(below) else 0.0,
         "max_rank": int(below.max(initial=0)),
-        "backward_error": tlr.backward_error(A, F),
+        "backward_error": A and tlr.backward_error(A, F),
         "perturbation": F.report.perturbation,
         "logdet": float(logdet),
         "sign": int(sign),
@@ -143,14 +153,16 @@ def _measure(A: tlr.Matrix, F: tlr.Factor) -> dict[str, Any]:
 
 
 def _describe(figures: dict[str, Any]) -> dict[str, str]:
-    nbytes, dense = figures["nbytes"], figures["dense_nbytes"]
+    nbytes, dense, error = figures["nbytes"], figures["dense_nbytes"], figures["backward_error"]
     lines = {
         "Matrix": f"{figures['n']:,} rows in {figures['tiles']} tile rows of {figures['tile_size']}",
         "Build": f"{figures['build_seconds']:.2f} s",
         "Factor": f"{figures['factor_seconds']:.2f} s ({figures['method']})",
         "Memory": f"{format_bytes(nbytes)}, {nbytes / dense:.1%} of the dense {format_bytes(dense)}",
         "Ranks": f"mean {figures['mean_rank']:.1f}, largest {figures['max_rank']}",
-        "Backward error": f"{figures['backward_error']:.2e} at tol {figures['tol']:.3g}",
+        "Backward error": "not measured in a resumed run"
+        if error is None
+        else f"{error:.2e} at tol {figures['tol']:.3g}",
         "Log-determinant": f"{figures['logdet']:.6f}" + (" (of a negative determinant)" if figures["sign"] < 0 else ""),
     }
     if figures["perturbation"]:

@@ -9,19 +9,22 @@ from typing import NamedTuple
 
 from dask.typing import Key
 
-# Within a column, stages run in this order. Those that make the pivot row carry the column before theirs.
+# Within a column, stages run in this order.
 STAGES = (
     "start",
     "shard",
+    "share",
     "compress",
     "norms",
     "pick",
     "offer",
     "pivot",
     "diagonal",
+    "near",
+    "lead",
+    "ahead",
     "row",
     "checkpoint",
-    "lead",
     "sample",
     "reduce",
     "orthogonalize",
@@ -36,6 +39,10 @@ STAGES = (
 _SPELLINGS = {"diagonal": "diagonals", "compress": "compression"}
 PREFIXES = {stage: f"tlr-{_SPELLINGS.get(stage, stage)}" for stage in STAGES}
 _RANKS = {prefix: rank for rank, prefix in enumerate(PREFIXES.values())}
+# What every later column waits for runs before the far rows of any column.
+_URGENT = frozenset({"norms", "pick", "offer", "pivot", "diagonal", "near", "lead", "ahead"})
+_CHAINED = frozenset({"sample", "reduce", "orthogonalize", "rebatch", "project", "trsm"})
+_BEFORE_ALL_COLUMNS = 2**13
 GROUPS = 16
 """Finished panels are kept in this many groups, or in more on a large cluster, and solved with group by group."""
 
@@ -60,4 +67,6 @@ def parse_key(key: Key) -> Place | None:
     rank, column, owner = _RANKS.get(prefix), key[1], key[2]
     if rank is None or type(column) is not int or type(owner) is not int:
         return None
-    return Place(job, STAGES[rank], column, owner, column + rank / len(STAGES))
+    # The stages of a chain have a fourth part, which is 0 for the row that goes ahead of its shard.
+    is_urgent = STAGES[rank] in _URGENT or (STAGES[rank] in _CHAINED and key[3:4] == (0,))
+    return Place(job, STAGES[rank], column, owner, column + rank / len(STAGES) - is_urgent * _BEFORE_ALL_COLUMNS)

@@ -14,9 +14,12 @@ import numpy as np
 from tlrdask.cluster import upkeep
 from tlrdask.cluster.internals import at_the_cost_of
 from tlrdask.cluster.plugin import NAME, TOPIC, TlrPlugin
-from tlrdask.linalg.batching import Candidates, Policy
+from tlrdask.linalg.batching import MEMORY_SHARE, Candidates, Policy
 
 Event = dict[str, Any]
+
+# Well below what the plugin allows a batch, on any core.
+_FEW_FLOPS = 5e9
 
 listeners: list[Callable[[Event], None]] = []
 """Who hears the events of tasks that run in this process without a cluster."""
@@ -81,6 +84,8 @@ class Batches:
     first_row: int
     policy: Policy
     free_device_bytes: Callable[[], int | None]
+    is_fused: bool = False
+    """One task runs all the rounds. It does not wait for the plugin to hear that everything fits."""
 
     @property
     def top_up(self) -> bool:
@@ -89,6 +94,8 @@ class Batches:
     def choose(self, round_number: int, candidates: Candidates) -> np.ndarray:
         worker = _worker()
         if worker is None or len(candidates.tiles) == 1:
+            return self.policy.choose(round_number, candidates)
+        if self.is_fused and self._is_small(worker, candidates):
             return self.policy.choose(round_number, candidates)
         tiles = _call(
             worker,
@@ -101,3 +108,8 @@ class Batches:
             candidates=[field.tolist() for field in candidates],
         )
         return self.policy.choose(round_number, candidates) if tiles is None else np.array(tiles, np.int64)
+
+    def _is_small(self, worker: distributed.Worker, candidates: Candidates) -> bool:
+        memory = self.free_device_bytes() or worker.memory_manager.memory_limit or np.inf
+        room = min(self.policy.workspace, MEMORY_SHARE * memory / worker.state.nthreads)
+        return bool(candidates.nbytes.sum() <= room and candidates.flops.sum() <= _FEW_FLOPS)

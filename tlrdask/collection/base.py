@@ -236,7 +236,7 @@ def _gathered(results: Sequence[Any], kind: type[Collection], header: Header) ->
     panels, summary = results[: header.layout.tiles], results[-1]
     if header.device == "cuda":
         panels = [_on_host(panel) for panel in panels]
-    return kind(replace(header, device="cpu"), LocalPanels(tuple(panels), summary))
+    return kind(replace(header, device="cpu").with_recipe(header.recipe), LocalPanels(tuple(panels), summary))
 
 
 def _rebuilt(

@@ -17,7 +17,8 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "keep_pages": (True, False),
     "check_memory": (True, False),
 }
-_NUMBERS = {"shards": "auto", "workspace": "auto", "block_size": 16}
+_NUMBERS = {"shards": "auto", "band": "auto", "stride": "auto", "ranges": "auto", "workspace": "auto", "block_size": 16}
+_MAY_BE_ZERO = ("band", "ranges")
 
 dask.config.update_defaults({"tlrdask": {name: choices[0] for name, choices in _CHOICES.items()} | _NUMBERS})
 
@@ -32,6 +33,9 @@ class Config:
     keep_pages: bool
     check_memory: bool
     shards: int | None
+    band: int | None
+    stride: int | None
+    ranges: int | None
     workspace: int | None
     block_size: int | None
 
@@ -60,8 +64,9 @@ def _number(name: str) -> int | None:
     try:
         number = parse_bytes(value) if name == "workspace" else int(value)
     except (TypeError, ValueError):
-        number = 0
-    if number < 1:
+        number = -1
+    if number < (name not in _MAY_BE_ZERO):
         kind = "a size such as '256 MiB'" if name == "workspace" else "a positive integer"
+        kind += " or 0" if name in _MAY_BE_ZERO else ""
         raise ValueError(f"the setting tlrdask.{name} must be 'auto' or {kind}, not {value!r}")
     return number

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,20 @@ from tlrdask.backends import Device
 from tlrdask.linalg.summary import Summary
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.panel import Panel
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """Makes a matrix again, with another ``tile_size``. It may hold a user's function, so a pickle leaves it behind."""
+
+    make: Callable[..., Any]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _nothing, ()
+
+
+def _nothing() -> None:
+    return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +39,13 @@ class Header:
     device: Device
     tol: float | None
     pivot: str | None = None
+    recipe: Recipe | None = field(default=None, init=False)
+    """Of a matrix whose tile size follows the resources. What is derived from the matrix has none."""
+
+    def with_recipe(self, recipe: Recipe | None) -> Header:
+        header = replace(self)
+        object.__setattr__(header, "recipe", recipe)
+        return header
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from tlrdask.collection.config import Config
 from tlrdask.collection.header import Header
-from tlrdask.collection.sizing import Resources, choose_shards
-from tlrdask.graph.factorize import GraphSpec
+from tlrdask.collection.sizing import Resources, choose_shards, logger
+from tlrdask.graph.shape import GraphSpec
 from tlrdask.linalg.spec import FactorSpec
 
 
@@ -24,7 +25,23 @@ def choose_specs(header: Header, **options: Any) -> tuple[FactorSpec, GraphSpec]
         rebatch=config.rebatch,
         **options,
     )
-    shards = min(config.shards or choose_shards(header.layout, resources, header.device), header.layout.tiles)
+    return spec, _choose_shape(spec, config, resources)
+
+
+def _choose_shape(spec: FactorSpec, config: Config, resources: Resources) -> GraphSpec:
+    shards = min(config.shards or choose_shards(spec.layout, resources, spec.device), spec.layout.tiles)
     # A lone GPU has nobody to hurry for, and the extra chain would double its launches.
-    lookahead = config.lookahead and (header.device == "cpu" or shards > 1)
-    return spec, GraphSpec(shards, resources.groups, config.fuse, lookahead)
+    lookahead = config.lookahead and (spec.device == "cpu" or shards > 1)
+    machine = {"threads": resources.threads, "workers": resources.workers}
+    shape = GraphSpec(shards, resources.groups, config.fuse, lookahead, ranges=config.ranges, **machine)
+    band, stride = 0, 1
+    if shape.is_wide:
+        # Each row of the band adds three tasks to a column, which cost a cluster's scheduler far more than a thread's.
+        band = 1 if resources.threads < 16 else 2 if resources.workers else 3
+        stride = max(1, shards // 4) if resources.workers else 1
+    band = band if config.band is None else config.band
+    # Each row of the band has left another shard. With pivoting, no row is known to be next.
+    band = min(band, shards - 1) if lookahead and not spec.pivot else 0
+    shape = replace(shape, band=band, stride=config.stride or stride)
+    logger.debug("%s", shape)
+    return shape

@@ -12,7 +12,7 @@ from tlrdask.backends.blocks import ALL, Blocks, multiply
 from tlrdask.compress.cross import Cross, no_terms
 from tlrdask.compress.sources import SHORT_RANGE, KernelSource, Source, check_symmetric
 from tlrdask.compress.tolerance import RELATIVE_TOL, Demand, Sample, demand_of, sample_source, tol_and_unit
-from tlrdask.linalg.accuracy import EPSILON, Accuracy, choose_unit
+from tlrdask.linalg.accuracy import EPSILON, Accuracy, choose_unit, tile_share
 from tlrdask.linalg.ara import compress_dense
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.low_rank import LowRankTiles, NewTerms, Pairs
@@ -74,7 +74,8 @@ class CompressSpec:
         return replace(self, tol=tol, unit=unit)
 
     def accuracy(self, norm: float) -> Accuracy:
-        return Accuracy(self.tolerance / self.unit, norm, self.layout.tile_size, self.mixed, _MATRIX_SHARE)
+        share = _MATRIX_SHARE * tile_share(self.layout.tiles)
+        return Accuracy(self.tolerance / self.unit, norm, self.layout.tile_size, self.mixed, share)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +85,7 @@ class ColumnPart(Payload):
     tiles: np.ndarray
     low_rank: LowRankTiles
     norm: float
-    """The weight of their largest term."""
+    """The weight of their largest term, or about the norm of the diagonal tile if that is more."""
     work: Work
 
     @classmethod
@@ -145,7 +146,8 @@ def compress_part(source: Source, spec: CompressSpec, index: int, tiles: np.ndar
         for batch in _batches(~done, most // (8 * m * m)):
             whole = _whole_tiles(source, spec, index, tiles[batch], work)
             found = found.replaced(batch, compress_tiles(spec, whole, norm, (index,)))
-        return ColumnPart.of(spec, tiles, found, work)
+        part = ColumnPart.of(spec, tiles, found, work)
+        return replace(part, norm=max(part.norm, norm))
 
 
 def join_column(diagonal: MatrixPanel, parts: Sequence[ColumnPart]) -> MatrixPanel:

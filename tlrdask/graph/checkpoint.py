@@ -44,7 +44,9 @@ def restore_panel(spec: FactorSpec, read: Callable[[], FactorPanel], started: No
     return _on_device(spec, read())
 
 
-def restore_shard(spec: FactorSpec, read: Callable[[], Shard], started: None, panels: list[MatrixPanel]) -> Shard:
+def restore_shard(
+    spec: FactorSpec, read: Callable[[], Shard], started: None, panels: list[MatrixPanel], *after: Any
+) -> Shard:
     shard = _on_device(spec, read())
     return pivoting.with_panels(spec, shard, panels) if panels else shard
 
@@ -78,20 +80,21 @@ class Epochs:
         """What this column waits for. A slow disk then holds up the run, instead of filling memory with old shards."""
         return [self._due[column]] if column in self._due else []
 
+    def ends_after(self, k: int) -> bool:
+        return (k + 1) % self._length == 0 or k + 1 == self._tiles
+
     def after_column(
-        self, k: int, panels: list[TaskRef], shards: dict[int, TaskRef], lookahead: tuple[int, TaskRef] | None
+        self, k: int, panels: list[TaskRef], shards: dict[int, TaskRef], ahead: dict[int, TaskRef]
     ) -> None:
-        """``lookahead`` is the owner and the task of a row that has gone ahead of its shard."""
+        """End an epoch. ``ahead`` has the rows that have left their shards, by owner."""
         layer, writer, start, stop = self._layer, self._writer, self._start, k + 1
-        if stop % self._length and stop < self._tiles:
-            return
         written = []
         for owner in dict.fromkeys(self._owners[start:stop]):
             finished = [panels[at] for at in range(start, stop) if self._owners[at] == owner]
             written.append(layer.place("checkpoint", (stop, owner, _FINISHED), writer.write_finished, start, finished))
-        states = [(s, _SHARD, shard) for s, shard in shards.items()] + (
-            [(lookahead[0], _LOOKAHEAD, lookahead[1])] if lookahead else []
-        )
+        states = [(s, _SHARD, shard) for s, shard in shards.items()] + [
+            (s, _LOOKAHEAD, row) for s, row in ahead.items()
+        ]
         for owner, part, state in states:
             written.append(layer.place("checkpoint", (stop, owner, part), writer.write_unfinished, start, state))
         self._chain = layer.place("checkpoint", (stop, self._owners[k], _COMMIT), _commit, writer, self._chain, written)

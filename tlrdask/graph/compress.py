@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import math
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -55,7 +56,8 @@ def from_source(job: str, source: Source, spec: CompressSpec, groups: int) -> La
     panels = [
         layer.place("compress", (k, group_owner(k % groups)), _compress, job, held, scaled, k) for k in range(tiles)
     ]
-    return collect(layer, f"tlr-matrix-{job}", spec.layout, panels, cyclic_groups(tiles, groups))
+    lazy = collect(layer, f"tlr-matrix-{job}", spec.layout, panels, cyclic_groups(tiles, groups))
+    return replace(lazy, ingredients=(held.key, scaled.key))
 
 
 def _inlined_chunks(job: str, array: da.Array, but: set[Key]) -> tuple[dict[Key, Task], HighLevelGraph]:

@@ -102,6 +102,8 @@ class LazyPanels:
     """Positions of panels that share a worker. A factor's are consecutive, and in order."""
     digests: tuple[Key, ...] = ()
     """The tasks between the panels and the summary. `Client.cancel` fails unless they are among our keys."""
+    ingredients: tuple[Key, ...] = ()
+    """A matrix's `Source` and `CompressSpec`, with which any tile can be built while the graph has them."""
 
     @property
     def keys(self) -> list[Key]:

@@ -142,7 +142,7 @@ def _repaired(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel, tile: A
 
 def _growth(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel) -> float:
     """How much larger than the matrix's own tiles the update of this row is."""
-    largest = float(current.low_rank.double.weights.max(initial=0.0)) ** 2
+    largest = current.heaviest_term() ** 2
     # A column of zeros has no size of its own to compare with.
     growth = largest / panel.norm if panel.norm else 1.0
     rounding = EPSILON * largest * panel.unit

@@ -131,6 +131,10 @@ class LowRankSums:
         object.__setattr__(self, "_pieces", [(p, q) for p in lefts for q in rights])
 
     @property
+    def coupling_count(self) -> int:
+        return len(self._pieces)
+
+    @property
     def _backend(self) -> Backend:
         return self.right[0].u.backend
 

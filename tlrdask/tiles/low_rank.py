@@ -158,6 +158,12 @@ class LowRankTiles(Payload):
     def nbytes(self) -> int:
         return self.double.nbytes + self.single.nbytes
 
+    def spread(self, positions: np.ndarray, tiles: int) -> LowRankTiles:
+        """These tiles at rising positions among so many. The others have no terms."""
+        counts = np.zeros((2, tiles), np.int64)
+        counts[:, positions] = self.double.counts, self.single.counts
+        return LowRankTiles(*(Terms(part.u, part.v, own) for part, own in zip(self.parts, counts, strict=True)))
+
     def tile(self, position: int) -> tuple[Array, Array]:
         """One tile's u and v, in float64."""
         spans = [slice(start := int(run.starts[position]), start + int(run.counts[position])) for run in self.runs]

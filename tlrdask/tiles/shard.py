@@ -89,6 +89,8 @@ class CurrentRow(Payload):
     lineage: int
     work: Work
     version: int = field(default_factory=new_version)
+    heaviest_left_out: float = 0.0
+    """In the recent part of a row, the weight of the heaviest term of its early part."""
     sketches: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
     """Its products with this column's Ω, which the tasks of a process share."""
 
@@ -115,10 +117,12 @@ class CurrentRow(Payload):
             )
         )
 
+    def heaviest_term(self) -> float:
+        return float(self.low_rank.double.weights.max(initial=self.heaviest_left_out))
+
     def lineage_after(self, lineage: int, diagonal: Diagonal) -> int:
         """Extend a hash of the rows so far by this one. The determinant changes with any rounding in the row."""
-        terms = len(self.low_rank.double) + len(self.low_rank.single)
-        return hash((lineage, self.index, terms, diagonal.log_determinant))
+        return hash((lineage, self.index, diagonal.log_determinant))
 
     def finish(self, diagonal: Diagonal) -> FactorPanel:
         lineage = (self.lineage, self.lineage_after(self.lineage, diagonal))

@@ -1,0 +1,151 @@
+"""Graphs for many threads: the band, split sums and strides, against dense references."""
+
+import pickle
+import shutil
+
+import dask
+import numpy as np
+import pytest
+from dask.callbacks import Callback
+from dask.sizeof import sizeof
+from dask.utils import key_split
+from scipy.spatial.distance import cdist
+
+import tlrdask as tlr
+from tests.support import exponential, factor_error, random_points
+from tlrdask.cluster.keys import parse_key
+from tlrdask.collection.sizing import Resources
+
+pytestmark = [
+    pytest.mark.filterwarnings("error::tlrdask.AccuracyWarning"),
+    pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning"),
+]
+POINTS, TOL = random_points(600), 1e-6
+DENSE = exponential(POINTS)
+SHAPES = [
+    {"shards": 4, "band": 1},
+    {"shards": 4, "band": 3, "stride": 2},
+    {"shards": 6, "stride": 4},
+    {"shards": 3, "band": 2, "ranges": 3},
+    {"shards": 2, "ranges": 2, "workspace": 1, "lookahead": False},
+    {"shards": 3, "band": 2, "fuse": False},
+]
+
+
+def settings(**config):
+    return dask.config.set({f"tlrdask.{name}": value for name, value in config.items()})
+
+
+@pytest.fixture(scope="module")
+def A():
+    return tlr.from_kernel(tlr.kernels.Exponential(0.2), POINTS, tol=TOL, tile_size=56).compute()
+
+
+@pytest.fixture(scope="module")
+def plain(A):
+    return tlr.cholesky(A).compute()
+
+
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_every_shape_is_as_accurate_and_as_small(A, plain, shape):
+    with settings(**shape):
+        F, again = (tlr.cholesky(A).compute(scheduler=name) for name in ("threads", "synchronous"))
+    assert factor_error(F, DENSE) <= 1.3 * factor_error(plain, DENSE) <= 10 * TOL
+    assert F.nbytes <= 1.02 * plain.nbytes and F.report.recomputed_rows == 0
+    assert F.report.rounds >= 55 and ("ahead" in F.report.seconds) == ("band" in shape)
+    np.testing.assert_array_equal(F.solve(np.ones(600)), again.solve(np.ones(600)))
+
+
+@pytest.mark.parametrize("options", [{"compensate": True, "shift": 0.5}, {"pivot": "frobenius"}], ids=str)
+def test_variants(A, options):
+    with settings(shards=4, band=2, stride=2, ranges=2):
+        F = tlr.cholesky(A, **options).compute()
+    shifted = DENSE + options.get("shift", 0) * np.eye(600)
+    assert factor_error(F, shifted) <= 10 * TOL + F.report.compensation
+
+
+def test_ldl_keeps_its_signs_and_its_growth():
+    dense = cdist(POINTS, POINTS)
+    matrix = tlr.from_array(dense, POINTS, tol=TOL, tile_size=56).compute()
+    with settings(shards=4, band=2, ranges=2):
+        F = tlr.ldl(matrix).compute()
+    assert F.inertia() == (1, 599, 0) and factor_error(F, dense) <= 10 * TOL
+    assert F.report.growth == pytest.approx(tlr.ldl(matrix).report.growth, rel=0.05)
+
+
+def test_ranges_of_different_recomputations_are_not_added(A):
+    with settings(shards=2, ranges=2):
+        F = tlr.cholesky(A)
+    graph, expected = dict(F.__dask_graph__()), F.logdet().compute()
+    for stage in ("sample", "project"):
+        (key,) = (key for key in graph if key_split(key) == f"tlr-{stage}" and key[1:] == (4, 0, 1, 1))
+        stale = dask.task_spec.DataNode(key, dask.get(graph, key))
+        (summary,) = dask.get(graph | {key: stale}, F.__dask_keys__()[-1:])
+        assert summary.log_determinant == pytest.approx(expected, abs=1e-5)
+
+
+def stages_of(lazy):
+    return [place.stage for place in map(parse_key, lazy.__dask_graph__()) if place]
+
+
+def test_the_graph_follows_the_threads():
+    def stages(threads):
+        with dask.config.set(num_workers=threads):
+            return stages_of(tlr.cholesky(tlr.problems.covariance(tlr.problems.grid(32, 32, 32), tile_size=512)))
+
+    few, many = stages(2), stages(32)
+    assert {"sample", "reduce", "orthogonalize", "trsm", "ahead", "near"} <= set(many) - set(few)
+    assert len(few) <= 6 * 64 + 40
+
+
+@pytest.mark.parametrize("threads", [2, 8])
+def test_a_matrix_that_nobody_keeps_is_never_whole(threads):
+    lazy, held = tlr.problems.covariance(tlr.problems.grid(48, 32), tol=1e-4, tile_size=32), []
+
+    def weigh(key, result, graph, state, thread):
+        held.append(sum(sizeof(x) for key, x in state["cache"].items() if key_split(key) == "tlr-compression"))
+
+    with dask.config.set(num_workers=threads), Callback(posttask=weigh):
+        F = tlr.cholesky(lazy).compute()
+    A = lazy.compute()
+    assert 0 < max(held) < A.nbytes / 3 and tlr.backward_error(A, F) <= 10 * F.tol
+
+
+def test_workers_get_only_their_share_of_a_kept_matrix(A, monkeypatch):
+    monkeypatch.setattr(Resources, "find", lambda: Resources(6, 6, 2**40))
+    with settings(shards=6):
+        F = tlr.cholesky(A)
+    graph = dict(F.__dask_graph__())
+    keys = [key for key in graph if key_split(key) == "tlr-share"]
+    sent = dict(zip(keys, pickle.loads(pickle.dumps(dask.get(graph, keys))), strict=True))
+    assert A.nbytes <= sum(share.nbytes for share in sent.values()) <= 1.05 * A.nbytes
+    arrived = {key: dask.task_spec.DataNode(key, share) for key, share in sent.items()}
+    (summary,) = dask.get(graph | arrived, F.__dask_keys__()[-1:])
+    assert summary.log_determinant == pytest.approx(np.linalg.slogdet(DENSE)[1], abs=1e-3)
+
+
+@pytest.mark.parametrize(("first", "second"), [(SHAPES[1], {}), ({}, SHAPES[3])], ids=str)
+def test_a_checkpoint_resumes_on_another_shape(A, tmp_path, first, second):
+    with settings(**first):
+        tlr.cholesky(A, checkpoint=tmp_path).compute()
+    shutil.rmtree(tmp_path / "columns-5")
+    with settings(**second):
+        resumed = tlr.cholesky(A, checkpoint=tmp_path)
+    assert stages_of(resumed).count("diagonal") == 6
+    F = resumed.compute()
+    assert factor_error(F, DENSE) <= 10 * TOL and F.report.recomputed_rows == 0
+
+
+def test_tiles_follow_the_threads_but_a_checkpoint_keeps_its_own(tmp_path, monkeypatch):
+    def matrix(threads, points, **options):
+        with dask.config.set(num_workers=threads):
+            return tlr.from_kernel(tlr.kernels.Exponential(0.2), points, tol=TOL, **options)
+
+    assert [matrix(threads, tlr.problems.grid(512, 256)).tile_size for threads in (2, 32)] == [1024, 512]
+    monkeypatch.setattr("tlrdask.construct.choose_tile_size", lambda *args: 400 // args[-1].threads)
+    tlr.cholesky(matrix(4, POINTS), checkpoint=tmp_path).compute()
+    shutil.rmtree(tmp_path / "columns-3")
+    F = tlr.cholesky(matrix(2, POINTS).compute(), checkpoint=tmp_path)
+    assert F.tile_size == 100 and stages_of(F).count("diagonal") == 3 and factor_error(F, DENSE) <= 10 * TOL
+    with pytest.raises(Exception, match="tile_size=100 where this run has 200"):
+        tlr.cholesky(matrix(2, POINTS, tile_size=200), checkpoint=tmp_path)
