@@ -75,6 +75,23 @@ def worker_processes(count: int) -> Iterator[Client]:
         yield client
 
 
+@contextlib.contextmanager
+def workers_here(count: int) -> Iterator[Client]:
+    """In this process, but on sockets: a few cores cannot keep dozens of worker processes alive."""
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+    quiet = {"profile.enabled": False, "memory.monitor-interval": "1h"}
+    config = {f"distributed.worker.{name}": value for name, value in quiet.items()}
+    config |= {"distributed.admin.system-monitor.interval": "1h", "distributed.admin.tick.interval": "1s"}
+    with (
+        dask.config.set(config),
+        LocalCluster(
+            n_workers=count, threads_per_worker=1, processes=False, protocol="tcp://", memory_limit=0, **options
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
 def factor_run(matrix: tlr.Matrix, factorize: Callable[..., Any], repeats: int, **config: Any) -> tuple[Any, float]:
     with dask.config.set({f"tlrdask.{name}": value for name, value in config.items()}):
         return timed(lambda: factorize(matrix).compute(), repeats)
