@@ -53,11 +53,11 @@ class ParkedPanel(MatrixPanel):
         return pickle.loads(self._skeleton, buffers=[mapped[a - first : b - first] for a, b in self._spans])
 
     @property
-    def diagonal(self) -> Array:  # type: ignore[override]
+    def diagonal(self) -> Array:
         return self.loaded().diagonal
 
     @property
-    def low_rank(self) -> LowRankTiles:  # type: ignore[override]
+    def low_rank(self) -> LowRankTiles:
         return self.loaded().low_rank
 
     def map_arrays(self, function: Callable[[Array], Array]) -> Any:
