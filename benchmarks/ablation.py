@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import argparse
+from unittest import mock
 
 import tlrdask as tlr
 from benchmarks import common
 from benchmarks.common import GIB
+from tlrdask.backends.cpu import products
 
 # With the default workspace nearly every shard is one batch, and there is nothing to re-batch.
 _TIGHT = {"workspace": "16 MiB"}
 _BASELINE = {"shards": 2}
+# BLAS takes no operands of mixed precision, so those products stay with simd.py.
+_WITHOUT_SIMD = "BLAS instead of simd.py"
 SETTINGS = {
     "baseline": {},
     "no lookahead": {"lookahead": False},
     "double precision": {"precision": "double"},
+    _WITHOUT_SIMD: {},
     "4 shards": {"shards": 4},
     "8 shards": {"shards": 8},
     "no fusion": {"fuse": False},
@@ -36,7 +41,8 @@ def main() -> None:
     A, rows = lazy.compute(), {}
     # In turns, so that drift in the machine's speed reaches all alike.
     for name, config in list(SETTINGS.items()) * options.repeats:
-        F, seconds = common.factor_run(A, tlr.cholesky, 1, **_BASELINE | config)
+        with mock.patch.object(products, "NARROW", 0 if name == _WITHOUT_SIMD else products.NARROW):
+            F, seconds = common.factor_run(A, tlr.cholesky, 1, **_BASELINE | config)
         if name in rows:
             rows[name]["threads s"] = min(seconds, rows[name]["threads s"])
             continue
