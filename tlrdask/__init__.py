@@ -6,6 +6,7 @@ The names in ``__all__``, and those in the ``__all__`` of its modules, are the p
 from importlib.metadata import version
 
 from tlrdask import gp, kernels, problems
+from tlrdask.border import Border
 from tlrdask.collection.progress import progress
 from tlrdask.construct import from_array, from_function, from_kernel
 from tlrdask.errors import AccuracyWarning, CompressionWarning, NotPositiveDefiniteError
@@ -13,13 +14,14 @@ from tlrdask.factor import CholeskyFactor, Factor, LDLFactor, Report
 from tlrdask.factorize import cholesky, ldl
 from tlrdask.iterative import CGResult, backward_error, cg
 from tlrdask.loading import load
-from tlrdask.matrix import Matrix
+from tlrdask.matrix import Matrix, trace
 from tlrdask.store import StoreError
 
 __version__ = version("tlrdask")
 
 __all__ = [
     "AccuracyWarning",
+    "Border",
     "CGResult",
     "CholeskyFactor",
     "CompressionWarning",
@@ -41,4 +43,5 @@ __all__ = [
     "load",
     "problems",
     "progress",
+    "trace",
 ]

@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.tokenize import tokenize
 
 from tlrdask.backends import Array
+from tlrdask.border import Border, border_of
 from tlrdask.collection import checks
 from tlrdask.collection.base import Collection
 from tlrdask.collection.header import LocalPanels
+from tlrdask.collection.sizing import check_task_count
+from tlrdask.collection.specs import choose_specs
+from tlrdask.graph.invert import invert
 from tlrdask.graph.layer import consecutive_groups
 from tlrdask.graph.operate import columns_per_chunk
 from tlrdask.linalg.products import APPLY, CORRELATE, SOLVE, WHITEN
 from tlrdask.linalg.summary import Summary
+from tlrdask.matrix import Matrix
 
 
 @dataclass(frozen=True)
@@ -56,6 +63,46 @@ class Factor(Collection):
     def apply(self, x: Any) -> Array:
         """The product of the factors with x, which is close to A x."""
         return self._operate(APPLY, "x", x)
+
+    def inverse(self, tol: float | None = None) -> Matrix:
+        """The inverse of the factored matrix, in tile low rank form.
+
+        To apply the inverse to a few vectors, `solve` is cheaper and more accurate.
+
+        Parameters
+        ----------
+        tol : float, optional
+            The absolute 2-norm error to which each tile is compressed. By default, 1e-6 times the geometric mean of
+            the magnitudes of the inverse's eigenvalues.
+
+        Returns
+        -------
+        Matrix
+            Lazy, with the order and the tiles of the matrix that was factored.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            When it is computed, if the matrix is singular.
+
+        Warns
+        -----
+        AccuracyWarning
+            When it is computed, if a check against `solve` finds an error of more than 100 ``tol`` in the 2-norm, or
+            if the factor's own ``tol`` is too loose for the matrix's smallest eigenvalues.
+
+        Examples
+        --------
+        >>> import tlrdask as tlr
+        >>> A = tlr.from_array([[2.0, 1.0], [1.0, 1.0]])
+        >>> tlr.cholesky(A).inverse().compute().diagonal().round(6)
+        array([1., 2.])
+        """
+        header, source = self._header, self._lazy()
+        spec, shape = choose_specs(header, method="inverse", tol=checks.tolerance(tol), pivot=header.pivot)
+        check_task_count(2 * shape.count_tasks(spec), header.layout, shape.shards)
+        lazy = invert(tokenize(source.name, spec, shape), source, spec, shape)
+        return Matrix(replace(header, name=lazy.name, tol=spec.tol, pivot=None), lazy)
 
     def logdet(self) -> Any:
         """The logarithm of the determinant. It fails where that is negative: use `slogdet`."""
@@ -98,6 +145,47 @@ class CholeskyFactor(Factor):
     def whiten(self, b: Any) -> Array:
         """G⁻¹ b, the inverse of `correlate`."""
         return self._operate(WHITEN, "b", b)
+
+    def border(
+        self, kernel: Callable[[Array, Array], Array], points: Any, new_points: Any, tol: float | None = None
+    ) -> Border:
+        """The rows that the factor would have for new points, had they come after the old ones.
+
+        Row i is ``whiten(kernel(points, new_points)[:, i])``, in tile low rank form. For fewer new points than a tile
+        has rows, that dense solve is about as quick.
+
+        Parameters
+        ----------
+        kernel : callable
+            The covariance between new and old points, as in `from_kernel`.
+        points : array_like
+            Of shape (n, d): those of the factored matrix, in the order in which it was given them.
+        new_points : array_like
+            Of shape (m, d), in any order.
+        tol : float, optional
+            The absolute 2-norm error allowed in each tile of ``kernel(new_points, points)``. By default, the factor's.
+
+        Returns
+        -------
+        Border
+            Lazy, of shape (m, n).
+
+        Raises
+        ------
+        TypeError
+            If ``kernel`` is no function.
+        ValueError
+            If the points do not fit the factor or each other, or are not finite.
+
+        Examples
+        --------
+        >>> import tlrdask as tlr
+        >>> kernel, points = tlr.kernels.Exponential(1.0), [0.0, 1.0]
+        >>> F = tlr.cholesky(tlr.from_kernel(kernel, points))
+        >>> F.border(kernel, points, [1.0, 2.0]).squared_norms().compute().round(4)
+        array([1.    , 0.1353])
+        """
+        return border_of(self._header, self._lazy(), kernel, points, new_points, tol)
 
     def sample(self, size: int = 1, seed: int | None = None) -> Array:
         """Draws from N(0, A), of shape (size, n). A seed gives the same draws from a lazy factor and a computed one."""

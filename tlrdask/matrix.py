@@ -2,20 +2,36 @@
 
 from __future__ import annotations
 
+import functools
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
+import numpy as np
+from dask.tokenize import tokenize
 
 from tlrdask.backends import Array
 from tlrdask.collection import checks
 from tlrdask.collection.base import Collection
+from tlrdask.collection.header import Header, LocalPanels
+from tlrdask.collection.specs import choose_specs
+from tlrdask.graph import arithmetic
 from tlrdask.graph.expand import expand
 from tlrdask.graph.layer import cyclic_groups
+from tlrdask.linalg.arithmetic import added, scaled, with_diagonal_added
 from tlrdask.linalg.products import MULTIPLY
+from tlrdask.tiles.panel import MatrixPanel
 
 
 class Matrix(Collection):
-    """A symmetric matrix in tile low rank form. Make one with `from_kernel`, `from_array` or `from_function`."""
+    """A symmetric matrix in tile low rank form. Make one with `from_kernel`, `from_array` or `from_function`.
+
+    ``A + B``, ``A - B``, ``-A``, ``c * A`` and ``A / c`` are lazy matrices. A sum is recompressed, and needs operands
+    with the same order and tiles. Its ``tol`` is the sum of theirs, and that of a multiple is scaled with it.
+    """
 
     _kind = "matrix"
     _linear_operation = MULTIPLY
@@ -27,6 +43,163 @@ class Matrix(Collection):
     def __rmatmul__(self, x: Any) -> Array:
         return self._operate(MULTIPLY, "the transpose of x", checks.real_array("x", x).T).T
 
+    def __add__(self, other: Matrix) -> Matrix:
+        return self._sum(other, 1.0)
+
+    def __sub__(self, other: Matrix) -> Matrix:
+        return self._sum(other, -1.0)
+
+    def __radd__(self, other: Any) -> Matrix:
+        # Python's sum starts from 0.
+        return self if type(other) is int and other == 0 else self._sum(other, 1.0)
+
+    def __rsub__(self, other: Any) -> Matrix:
+        return (-self)._sum(other, 1.0)
+
+    def __mul__(self, factor: float) -> Matrix:
+        factor, header = _scalar(factor), self._header
+        header = replace(header, tol=header.tol and header.tol * (abs(factor) or 1.0))
+        return _derived(header, [functools.partial(scaled, factor=factor)] * header.layout.tiles, [self], factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Matrix:
+        return self * (1 / _scalar(divisor))
+
+    def __neg__(self) -> Matrix:
+        return self * -1.0
+
+    def _sum(self, other: Any, sign: float) -> Matrix:
+        if not isinstance(other, Matrix):
+            raise TypeError(
+                f"a tlrdask matrix can be added only to another, not to {type(other).__name__}; compress an array with "
+                "from_array, or use add_diagonal for a nugget"
+            )
+        tols = self._header.tol, other._header.tol
+        header = replace(_common_header(self, other), tol=tols[0] and tols[1] and tols[0] + tols[1])
+        spec, _ = choose_specs(header, method="sum", tol=None)
+        return _derived(
+            header, [functools.partial(added, spec, sign=sign)] * spec.layout.tiles, [self, other], spec, sign
+        )
+
+    def add_diagonal(self, values: Any) -> Matrix:
+        """This matrix with values added to its diagonal. No tile is compressed again.
+
+        Parameters
+        ----------
+        values : float or array_like
+            One number, or one for each row in the user's order. They may be negative.
+
+        Returns
+        -------
+        Matrix
+            Lazy, with the same ``tol``. A default ``tol`` does not follow the new smallest eigenvalue.
+
+        Raises
+        ------
+        ValueError
+            If the values have another shape, or are not finite.
+
+        Examples
+        --------
+        >>> import tlrdask as tlr
+        >>> tlr.from_array([[2.0, 1.0], [1.0, 1.0]]).add_diagonal(0.5).diagonal().compute()
+        array([2.5, 1.5])
+        """
+        header, values = self._header, checks.finite_on_host("values", values)
+        layout = header.layout
+        if values.shape not in ((), (layout.n,)):
+            raise ValueError(f"values must be a number, or one for each of the {layout.n} rows, not {values.shape}")
+        ordered = np.broadcast_to(values, layout.n)[header.permutation]
+        parts = [functools.partial(with_diagonal_added, values=ordered[layout.span(k)]) for k in range(layout.tiles)]
+        return _derived(header, parts, [self], "add_diagonal", ordered)
+
+    def diagonal(self) -> Array:
+        """The entries on the diagonal, in the user's order.
+
+        Returns
+        -------
+        numpy.ndarray or dask.array.Array
+            Of shape (n,), and lazy if the matrix is.
+        """
+        return _lazy_unless_local(arithmetic.diagonal(self._lazy(), self._header.permutation), self)
+
     def to_dask_array(self) -> da.Array:
         """The dense matrix, lazily, in the user's order."""
         return expand(self._lazy(), self._header.layout, self._header.permutation)
+
+
+def trace(A: Matrix, B: Matrix) -> Any:
+    """The trace of the product A B, which is not formed.
+
+    Parameters
+    ----------
+    A, B : Matrix
+        With the same order and tiles: made from the same points with the same ``tile_size``, or derived from such
+        matrices by arithmetic or `Factor.inverse`.
+
+    Returns
+    -------
+    numpy.float64 or dask.array.Array
+        Lazy if either matrix is.
+
+    Raises
+    ------
+    TypeError
+        If either is no `Matrix`.
+    ValueError
+        If their sizes, tiles or orders differ.
+
+    Examples
+    --------
+    >>> import tlrdask as tlr
+    >>> A = tlr.from_array([[2.0, 1.0], [1.0, 1.0]])
+    >>> float(tlr.trace(A, A))
+    7.0
+    """
+    for matrix in (A, B):
+        if not isinstance(matrix, Matrix):
+            remedy = "pass its inverse()" if isinstance(matrix, Collection) else "compress it with from_array"
+            raise TypeError(f"trace takes two tlrdask matrices, not a {type(matrix).__name__}; {remedy}")
+    return _lazy_unless_local(arithmetic.trace(A._lazy(), B._lazy(), _common_header(A, B).device), A, B)
+
+
+def _scalar(value: Any) -> float:
+    if isinstance(value, np.ndarray) and not value.ndim:
+        value = value[()]
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"a matrix can be scaled only by a real number, not {type(value).__name__}; a product is A @ x")
+    if not math.isfinite(value):
+        raise ValueError(f"a matrix can be scaled only by a finite number, not {value}")
+    return float(value)
+
+
+def _common_header(first: Matrix, second: Matrix) -> Header:
+    """Work on two matrices runs on a GPU if either does."""
+    one, other = first._header, second._header
+    if first.shape != second.shape:
+        raise ValueError(f"the matrices have different shapes, {first.shape} and {second.shape}")
+    if one.layout != other.layout:
+        raise ValueError(
+            f"the matrices have different tiles, of {first.tile_size} and {second.tile_size} rows; "
+            "build both with the same tile_size"
+        )
+    if not np.array_equal(one.permutation, other.permutation):
+        raise ValueError(
+            "the matrices have their rows in different orders; build both from the same points. from_function and "
+            "from_array take points too, and a Rotated kernel orders the points by its angle."
+        )
+    return one if one.device == "cuda" else other
+
+
+def _derived(
+    header: Header, functions: Sequence[Callable[..., MatrixPanel]], operands: Sequence[Matrix], *arguments: Any
+) -> Matrix:
+    sources = [operand._lazy() for operand in operands]
+    job = tokenize([source.name for source in sources], header.device, *arguments)
+    lazy = arithmetic.map_panels(job, functions, sources, header.layout, header.device)
+    return Matrix(replace(header, name=lazy.name), lazy)
+
+
+def _lazy_unless_local(result: da.Array, *operands: Matrix) -> Any:
+    return result.compute(scheduler="sync") if all(isinstance(x._data, LocalPanels) for x in operands) else result

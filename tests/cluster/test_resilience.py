@@ -111,6 +111,20 @@ def test_so_does_one_killed_in_the_graph_for_many_workers(client, cluster, tmp_p
     wait_until(lambda: not cluster.scheduler.plugins["tlrdask"].jobs)
 
 
+def test_a_worker_killed_during_an_inverse_costs_only_time(client, cluster, tmp_path):
+    stages, Z = ["step", "lead", "offer", "diagonals"], lazy_factor().compute(scheduler="threads").inverse()
+    undisturbed = Z.to_dask_array().compute(scheduler="threads")
+    client.register_plugin(Assassin(tmp_path, stages))
+    try:
+        found = Z.compute()
+    finally:
+        client.wait_for_workers(2)
+        client.unregister_worker_plugin("assassin")
+    assert {file.name for file in tmp_path.iterdir()} == set(stages)
+    np.testing.assert_array_equal(found.to_dask_array().compute(scheduler="threads"), undisturbed)
+    wait_until(lambda: not cluster.scheduler.plugins["tlrdask"].jobs)
+
+
 def test_a_recomputation_with_other_ranks_is_harmless(client):
     """The second run truncates differently, which is far more than rounding."""
 

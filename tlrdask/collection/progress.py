@@ -55,7 +55,7 @@ class _Bars:
             from tqdm.auto import tqdm
 
         self._tqdm, self._lock, self._is_closed = tqdm, threading.Lock(), False
-        self._labels: dict[str, tuple[str, int]] = {}
+        self._labels: dict[str, tuple[str, int, bool]] = {}
         self._open: dict[str, tuple[Any, Effort]] = {}
 
     def hear(self, event: Event) -> None:
@@ -66,7 +66,7 @@ class _Bars:
                 return
             if kind == "started":
                 # Its bar waits for its first work: a sweep starts all its factorizations long before it runs them.
-                self._labels[job] = event["label"], event["tiles"]
+                self._labels[job] = event["label"], event["tiles"], event.get("method") == "inverse"
             elif kind in ("built", "resumed", "diagonal", "tiles"):
                 self._advance(job, event)
             elif kind in ("finished", "failed"):
@@ -77,7 +77,8 @@ class _Bars:
             if event["kind"] == "built":
                 label, effort = "compress", Effort(event["tiles"], is_construction=True)
             elif job in self._labels:
-                label, effort = self._labels[job][0], Effort(self._labels[job][1])
+                label, tiles, is_inverse = self._labels[job]
+                effort = Effort(tiles, is_inverse=is_inverse)
             else:
                 return
             options = {"bar_format": _FORMAT, "dynamic_ncols": True, "smoothing": 0.05, "miniters": 0}

@@ -104,6 +104,8 @@ class LazyPanels:
     """The tasks between the panels and the summary. `Client.cancel` fails unless they are among our keys."""
     ingredients: tuple[Key, ...] = ()
     """A matrix's `Source` and `CompressSpec`, with which any tile can be built while the graph has them."""
+    is_checked: bool = False
+    """The summary waits for a check, whose warnings also concern what is made from the panels."""
 
     @property
     def keys(self) -> list[Key]:
@@ -113,7 +115,7 @@ class LazyPanels:
         return [TaskRef(self.panels[position]) for position in positions]
 
 
-def _summarize(job: str, layout: Layout, groups: list[list[Digest]]) -> Summary:
+def _summarize(job: str, layout: Layout, groups: list[list[Digest]], check: None) -> Summary:
     summary = summarize(layout, groups)
     for concern in summary.concerns():
         link.warn(concern)
@@ -128,16 +130,19 @@ def collect(
     panels: list[TaskRef],
     groups: Iterable[range],
     below: Iterable[HighLevelGraph] = (),
+    check: TaskRef | None = None,
 ) -> LazyPanels:
-    """Add the tasks that summarize the panels, and close the layer."""
+    """Add the tasks that summarize the panels, and close the layer. The summary waits for ``check``."""
     groups = tuple(groups)
     parts = [
         layer.place("digest", (group[-1], group_owner(g)), digests, [panels[position] for position in group])
         for g, group in enumerate(groups)
     ]
-    summary = layer.place("summary", (layout.tiles, group_owner(0)), _summarize, layer.job, layout, parts)
+    summary = layer.place("summary", (layout.tiles, group_owner(0)), _summarize, layer.job, layout, parts, check)
     keys, digest_keys = (tuple(task.key for task in tasks) for tasks in (panels, parts))
-    return LazyPanels(name, layer.on_top_of(name, below), keys, summary.key, groups, digest_keys)
+    return LazyPanels(
+        name, layer.on_top_of(name, below), keys, summary.key, groups, digest_keys, is_checked=check is not None
+    )
 
 
 def hold(name: str, panels: Iterable[Panel], summary: Summary, groups: Iterable[range]) -> LazyPanels:

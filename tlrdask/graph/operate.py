@@ -61,14 +61,14 @@ def operate(
     for chunk in range(columns.numblocks[1]):
         x = layer.add((f"tlr-vectors-{token}", chunk), _enter, device, layout, order, TaskRef((columns.name, 0, chunk)))
         for step in operation.passes:
-            x = _add_pass(layer, step, lazy, device, chunk, x)
+            x = add_pass(layer, step, lazy, device, chunk, x)
         layer.add((name, 0, chunk), _leave, operation, summary, order, x, like)
     graph = layer.on_top_of(name, [lazy.graph, columns.dask])
     meta = columns._meta.astype(np.float64) if like == "cuda" else np.empty((0, 0))
     return da.Array(graph, name, columns.chunks, meta=meta)
 
 
-def _add_pass(layer: Layer, step: Pass, lazy: LazyPanels, device: Device, chunk: int, x: TaskRef) -> TaskRef:
+def add_pass(layer: Layer, step: Pass, lazy: LazyPanels, device: Device, chunk: int, x: TaskRef) -> TaskRef:
     def add(g: int, x: TaskRef, opens: bool) -> TaskRef:
         key = (f"tlr-{step.name}-{layer.job}", chunk, g)
         return layer.add(key, _run, step, device, TaskRef(lazy.summary), lazy.group(lazy.groups[g]), x, opens)

@@ -19,7 +19,7 @@ _accuracy = functools.lru_cache(maxsize=8)(Accuracy)
 class FactorSpec:
     layout: Layout
     device: Device
-    method: Literal["cholesky", "ldl", "inverse", "border"]
+    method: Literal["cholesky", "ldl", "inverse", "border", "sum"]
     tol: float | None
     pivot: Literal["frobenius", "spectral"] | None
     shift: float | Literal["auto"]

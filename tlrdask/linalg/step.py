@@ -15,6 +15,7 @@ import numpy as np
 from tlrdask.backends import Array
 from tlrdask.backends.blocks import DOUBLE, SINGLE, Blocks
 from tlrdask.linalg import pivoting
+from tlrdask.linalg.accuracy import Accuracy
 from tlrdask.linalg.ara import Ara, AraState
 from tlrdask.linalg.batching import Chooser, device_workspace
 from tlrdask.linalg.expressions import LowRankSums, addends_of
@@ -25,7 +26,7 @@ from tlrdask.tiles.shard import CurrentRow, Shard, new_version
 from tlrdask.tiles.work import Work
 
 # How far a tile may exceed the norm that its column's single terms were sized for.
-_OVERSIZE = 16.0
+OVERSIZE = 16.0
 
 
 def column_step(spec: FactorSpec, ara: Ara, state: AraState, shard: Shard, diagonal: Diagonal) -> Shard:
@@ -36,7 +37,7 @@ def column_step(spec: FactorSpec, ara: Ara, state: AraState, shard: Shard, diago
         column, weights = batch_trsm(tiles, diagonal, ara.accuracy.single_limit(diagonal.norm))
         phase.flops += len(weights) * diagonal.size**2
     with ara.work.phase("store"):
-        shard = update_tiles(shard, column, tiles.u.rows, ~(weights <= _OVERSIZE * diagonal.norm))
+        shard = update_tiles(shard, column, tiles.u.rows, ~(weights <= OVERSIZE * diagonal.norm))
     if spec.pivot:
         with ara.work.phase("pivot"):
             shard = pivoting.downdated(shard, shard.tiles.tiles - 1)
@@ -56,7 +57,12 @@ def column_ara(spec: FactorSpec, chooser: Chooser, current: CurrentRow, panel: M
         double=current.oversized or bool(np.count_nonzero(shard.oversized)),
         sketches=current.sketches,
     )
-    ara = Ara(updated, accuracy, chooser, device_workspace(spec.workspace, spec.backend.free_bytes()), spec.block_size)
+    return shard_ara(spec, chooser, updated, accuracy, shard)
+
+
+def shard_ara(spec: FactorSpec, chooser: Chooser, tiles: LowRankSums, accuracy: Accuracy, shard: Shard) -> Ara:
+    """ARA of the next tile in each of a shard's rows, as suits the device."""
+    ara = Ara(tiles, accuracy, chooser, device_workspace(spec.workspace, spec.backend.free_bytes()), spec.block_size)
     if spec.backend.reads_freely:
         return ara
     # On a GPU another round is dearer than more samples. Where a row fills in, its last tile tells more than A does.

@@ -17,9 +17,10 @@ _FITTED_PARTS = 4
 class Effort:
     """Adds up the events of one construction or factorization. What is recomputed counts once."""
 
-    def __init__(self, tiles: int, *, is_construction: bool = False) -> None:
+    def __init__(self, tiles: int, *, is_construction: bool = False, is_inverse: bool = False) -> None:
         self.tiles, self.done, self.columns = tiles, 0, 0
         self._is_construction, self._counted = is_construction, 0
+        self._is_inverse = is_inverse
         self._missing = [tiles - column for column in range(tiles)]
         self._seen: set[tuple[int, int]] = set()
         self.total = sum((tiles - k - 1 + _DIAGONAL_TILES) * self._cost(k) for k in range(tiles))
@@ -34,7 +35,8 @@ class Effort:
         return self._counted / max(self.tiles * (self.tiles - 1) // 2 + _DIAGONAL_TILES * self.tiles, 1)
 
     def _cost(self, column: int) -> int:
-        return 1 if self._is_construction else column + _FIXED_UPDATES
+        updates = self.tiles - 1 - column if self._is_inverse else column
+        return 1 if self._is_construction else updates + _FIXED_UPDATES
 
     def skip(self, columns: int) -> None:
         """A resumed run has these first columns already."""

@@ -28,7 +28,8 @@ class History:
             if kind == "started":
                 label = f"{context}: {event['label']}" if context else event["label"]
                 layout = Layout(event["n"], event["tile_size"])
-                self._open(event["job"], Record(label, layout, self.clock(), event["device"], event["pivot"]))
+                facts, is_inverse = (event["device"], event["pivot"]), event.get("method") == "inverse"
+                self._open(event["job"], Record(label, layout, self.clock(), *facts, is_inverse=is_inverse))
         elif kind in ("diagonal", "tiles"):
             record.add(event, self.clock())
         elif kind == "resumed" and not record.effort.done:

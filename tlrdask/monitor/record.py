@@ -38,14 +38,23 @@ class Batch(NamedTuple):
 
 
 class Record:
-    def __init__(self, label: str, layout: Layout, now: float, device: str = "cpu", pivot: str | None = None) -> None:
+    def __init__(
+        self,
+        label: str,
+        layout: Layout,
+        now: float,
+        device: str = "cpu",
+        pivot: str | None = None,
+        *,
+        is_inverse: bool = False,
+    ) -> None:
         self.label, self.layout, self.device, self.pivot = label[:_LONGEST_TEXT], layout, device, pivot
         self.started = now
         self.ended: float | None = None
         self.error: str | None = None
         self.version = 0
         """Changes whenever anything else does."""
-        self.effort = Effort(layout.tiles)
+        self.effort = Effort(layout.tiles, is_inverse=is_inverse)
         self.order: dict[int, int] = {}
         """The tile row eliminated in each column."""
         self.seconds: dict[str, float] = {}

@@ -142,6 +142,40 @@ class LowRankTiles(Payload):
         terms, is_double = tiles.each_term(), weights >= single_limit
         return cls.gathered([NewTerms.chosen(terms, tiles.u.rows, mask) for mask in (is_double, ~is_double)], tile_size)
 
+    @classmethod
+    def copied(cls, parts: Sequence[Pairs], tile_size: int) -> LowRankTiles:
+        """A copy of the double and the single terms of a batch."""
+        return cls.gathered([NewTerms(part, part.u.rows) for part in parts], tile_size)
+
+    @classmethod
+    def side_by_side(cls, pieces: Sequence[LowRankTiles]) -> LowRankTiles:
+        xp, parts = backend_of(pieces[0].double.u).xp, []
+        for same in zip(*(piece.parts for piece in pieces), strict=True):
+            u, v = xp.concatenate([part.u for part in same]), xp.concatenate([part.v for part in same])
+            parts.append(Terms(u, v, np.concatenate([part.counts for part in same])))
+        return cls(*parts)
+
+    def take(self, positions: Selection) -> LowRankTiles:
+        """A copy of some tiles, in any order."""
+        return self.copied([run.tiles(positions) for run in self.runs], self.double.u.shape[1])
+
+    def window(self, start: int, count: int) -> LowRankTiles:
+        """A view of so many tiles. Those beyond the last are empty."""
+        parts = []
+        for part in self.parts:
+            first, counts = int(part.counts[:start].sum()), part.counts[start : start + count]
+            span = slice(first, first + int(counts.sum()))
+            parts.append(Terms(part.u[span], part.v[span], np.append(counts, np.zeros(count - len(counts), int))))
+        return LowRankTiles(*parts)
+
+    def widened(self) -> LowRankTiles:
+        """With every term double."""
+        if not len(self.single):
+            return self
+        whole = joined([run.tiles(slice(None)) for run in self.runs])
+        single = Terms(self.single.u[:0], self.single.v[:0], 0 * self.single.counts)
+        return LowRankTiles(Terms(whole.u.stacked(), whole.v.stacked(), self.ranks), single)
+
     @property
     def parts(self) -> tuple[Terms, Terms]:
         return self.double, self.single

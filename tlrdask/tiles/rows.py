@@ -92,6 +92,20 @@ class TileRows(Payload):
         tables = self.edges.take(rows, 1), self._stacks.take(rows, 1), self._places.take(rows, 1)
         return TileRows(self.backend, self.tile_size, *tables, self._claimed, self._slots[rows])
 
+    def joined(self, other: TileRows) -> TileRows:
+        """These rows and those, where they lie. The result claims their spare room."""
+        places = []
+        for rows in (self, other):
+            places.append(rows._places.copy())
+            with _claiming:
+                taken = rows._claimed[rows._slots] != rows.tiles
+                rows._claimed[rows._slots] = -1
+            places[-1][:, taken, 2] = rows.edges[:, taken, -1]
+        tables = ((self.edges, other.edges), (self._stacks, other._stacks), places)
+        edges, stacks, room = (np.concatenate(pair, axis=1) for pair in tables)
+        count = len(self) + len(other)
+        return TileRows(self.backend, self.tile_size, edges, stacks, room, np.full(count, self.tiles), np.arange(count))
+
     def row(self, at: int, *, own: bool = False) -> LowRankTiles:
         """With ``own``, a copy that keeps no spare room alive."""
         parts = []

@@ -1,0 +1,97 @@
+"""Sums, multiples, diagonals and traces of matrices, a panel at a time."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from tlrdask.backends import Array, backend_of
+from tlrdask.backends.blocks import ALL, Blocks, multiply, product
+from tlrdask.linalg.accuracy import EPSILON, Accuracy
+from tlrdask.linalg.ara import Ara
+from tlrdask.linalg.batching import Policy
+from tlrdask.linalg.expressions import LowRankSums, addends_of
+from tlrdask.linalg.spec import FactorSpec
+from tlrdask.tiles.low_rank import LowRankTiles, Terms
+from tlrdask.tiles.panel import MatrixPanel
+from tlrdask.tiles.rows import TileRows
+from tlrdask.tiles.work import Work
+
+# The operands have spent the other half of their tolerances.
+_SUM_SHARE = 0.5
+
+
+def _times(panel: MatrixPanel, factor: float, unit: float) -> MatrixPanel:
+    """The stored numbers times a factor, in another unit."""
+    if factor == 1:
+        return replace(panel, unit=unit)
+    low_rank = LowRankTiles(*(Terms(part.u, part.v * factor, part.counts) for part in panel.low_rank.parts))
+    return replace(panel, diagonal=panel.diagonal * factor, low_rank=low_rank, unit=unit, norm=panel.norm * abs(factor))
+
+
+def scaled(panel: MatrixPanel, factor: float) -> MatrixPanel:
+    if not factor:
+        nothing = panel.low_rank.window(len(panel.tiles), len(panel.tiles))
+        return replace(panel, diagonal=panel.diagonal * 0.0, low_rank=nothing, norm=0.0, work=Work())
+    # Units are powers of 4.
+    power = 4.0 ** min(round(math.log(abs(factor), 4)), 511)
+    unit, tol = panel.unit * power, panel.tol * abs(factor)
+    if not (min(unit, tol) > 0 and math.isfinite(unit * max(2 * panel.norm, 1.0))):
+        raise OverflowError(f"{factor:g} times this matrix is beyond the range of float64")
+    return replace(_times(panel, factor / power, unit), tol=tol, work=Work())
+
+
+def added(spec: FactorSpec, first: MatrixPanel, second: MatrixPanel, sign: float) -> MatrixPanel:
+    """first + sign · second, recompressed. The tolerances add."""
+    backend, m, count, work = spec.backend, spec.layout.tile_size, len(first.tiles), Work()
+    unit, tol = max(first.unit, second.unit), first.tol + second.tol
+    first, second = _times(first, first.unit / unit, unit), _times(second, sign * second.unit / unit, unit)
+    low_rank, norm = first.low_rank, first.norm + second.norm
+    if count:
+        accuracy, nothing = Accuracy(tol / unit, norm, m, spec.mixed, _SUM_SHARE), LowRankTiles.empty(backend, m)
+        parts = [run.tiles(ALL) for panel in (first, second) for run in panel.low_rank.runs]
+        expression = LowRankSums(
+            addends=addends_of(parts, double=not accuracy.single_limit()),
+            left=TileRows.of(backend, m, [nothing], 0).select(np.zeros(count, int)).runs,
+            right=nothing.runs,
+            guesses=np.maximum(first.low_rank.ranks, second.low_rank.ranks),
+            seed=(spec.seed,),
+        )
+        tiles = Ara(expression, accuracy, Policy(spec.workspace), spec.workspace, spec.block_size, work=work).run()
+        weights = np.sqrt(backend.squared_norms(tiles.v.stacked()))
+        low_rank = LowRankTiles.split(tiles, weights, accuracy.single_limit(), m)
+    return MatrixPanel(first.index, first.diagonal + second.diagonal, low_rank, unit, tol, norm, work)
+
+
+def _on_diagonal(packed: Array) -> Array:
+    """Where the diagonal lies in a packed triangle."""
+    rows = np.arange(math.isqrt(2 * len(packed)))
+    return backend_of(packed).asarray(rows * (rows + 3) // 2)
+
+
+def with_diagonal_added(panel: MatrixPanel, values: np.ndarray) -> MatrixPanel:
+    packed, values = panel.diagonal.copy(), values / panel.unit
+    packed[_on_diagonal(packed)] += backend_of(packed).asarray(values)
+    # A few huge entries put no rounding into the others, so they count only as far as they raise no threshold.
+    sizes, harmless = np.abs(values), panel.tol / panel.unit / (128 * EPSILON)
+    return replace(panel, diagonal=packed, norm=panel.norm + float(min(sizes.max(), harmless)), work=Work())
+
+
+def diagonal_of(panel: MatrixPanel) -> np.ndarray:
+    return backend_of(panel.diagonal).to_host(panel.diagonal[_on_diagonal(panel.diagonal)]) * panel.unit
+
+
+def inner_product(first: MatrixPanel, second: MatrixPanel) -> float:
+    """What a tile column and its mirror image add to tr(A B). For two tiles, that is the sum of u u'ᵀ ∘ v v'ᵀ."""
+    backend, at = backend_of(first.diagonal), _on_diagonal(first.diagonal)
+    total = first.diagonal @ second.diagonal - (first.diagonal[at] @ second.diagonal[at]) / 2
+    for one in (run.tiles(ALL) for run in first.low_rank.runs if run.u.rows):
+        for other in (run.tiles(ALL) for run in second.low_rank.runs if run.u.rows):
+            grams, entries = [product(x, y.T) for x, y in zip(one, other, strict=True)], one.u.rows * other.u.rows
+            left, right = (Blocks(backend, gram.itemsize, gram.address, 1, entries, entries, gram) for gram in grams)
+            sums = backend.xp.empty((len(entries), 1, 1))
+            multiply(Blocks.of(sums), left, right.T)
+            total = total + sums.sum()
+    return 2 * float(total) * first.unit * second.unit
