@@ -24,7 +24,7 @@ from tlrdask.tiles.layout import Layout
 class Border:
     """The lazy m x n matrix B = C G⁻ᵀ, where G is a Cholesky factor and C holds covariances with m new points.
 
-    Make one with `CholeskyFactor.border`. It is computed in blocks of rows, and each is dropped once it is used.
+    Make one with `CholeskyFactor.border`. It is computed in blocks of rows, two for each thread at a time.
     Results that go into one `dask.compute` share the blocks; `persist` keeps them all.
     """
 

@@ -67,8 +67,7 @@ def from_kernel(
 
     Examples
     --------
-    >>> from tlrdask.kernels import Exponential
-    >>> A = from_kernel(Exponential(), [0.0, 1.0], nugget=0.5).compute()
+    >>> A = tlr.from_kernel(tlr.kernels.Exponential(), [0.0, 1.0], nugget=0.5).compute()
     >>> (A @ np.eye(2)).round(2)
     array([[1.5 , 0.37],
            [0.37, 1.5 ]])
@@ -106,9 +105,36 @@ def from_function(
     tile_size: int | None = None,
     device: Device | None = None,
 ) -> Matrix:
-    """The lazy symmetric n x n matrix whose blocks are ``entries(rows, cols)``, for arrays of indices.
+    """The lazy symmetric matrix whose blocks a function gives by index.
 
-    ``points``, one for each row, let close rows share a tile. The other arguments are as in `from_kernel`.
+    Parameters
+    ----------
+    entries : callable
+        ``entries(rows, cols)`` returns the block for two arrays of indices. It is called when the matrix is computed.
+    n : int
+        The number of rows.
+    points : array of shape (n, d) or (n,), optional
+        A place for each row, so that close rows share a tile. Without points the rows keep their order.
+    tol, tile_size, device : optional
+        As in `from_kernel`.
+
+    Returns
+    -------
+    Matrix
+
+    Raises
+    ------
+    TypeError, ValueError
+        If ``entries`` is no function or the points do not fit; when it is computed, if a block has the wrong shape or
+        is not finite, or a diagonal tile is not symmetric.
+    MemoryError
+        If the matrix cannot fit on the machine or the cluster.
+
+    Examples
+    --------
+    >>> A = tlr.from_function(lambda rows, cols: 0.5 ** abs(rows[:, None] - cols), 3)
+    >>> (A @ np.ones(3)).compute()
+    array([1.75, 2.  , 1.75])
     """
     if not callable(entries):
         raise TypeError(f"entries must be a function of two arrays of indices, not {entries!r}")
@@ -128,9 +154,39 @@ def from_array(
     tile_size: int | None = None,
     device: Device | None = None,
 ) -> Matrix:
-    """The lazy compression of a symmetric NumPy, CuPy or Dask array, which is not copied.
+    """The lazy compression of a symmetric array.
 
-    ``points``, one for each row, let close rows share a tile. The other arguments are as in `from_kernel`.
+    Parameters
+    ----------
+    a : NumPy, CuPy or Dask array of shape (n, n)
+        It is not copied, so leave it unchanged until the matrix is computed. A Dask array may have any chunks.
+    points : array of shape (n, d) or (n,), optional
+        A place for each row, so that close rows share a tile. Without points the rows keep their order.
+    tol, tile_size, device : optional
+        As in `from_kernel`.
+
+    Returns
+    -------
+    Matrix
+
+    Raises
+    ------
+    TypeError, ValueError
+        If the array is not real, finite, square and symmetric. A Dask array's entries are checked as it is computed.
+    MemoryError
+        If the matrix cannot fit on the machine or the cluster.
+
+    Notes
+    -----
+    Of a Dask array, a few blocks are held at a time. With ``points`` it is first permuted, and that shuffle may hold
+    much of it. For an array larger than memory, store the rows in the order of
+    ``from_kernel(kernel, points, tile_size=m).permutation``, and pass ``tile_size=m`` and no points.
+
+    Examples
+    --------
+    >>> A = tlr.from_array([[2.0, 1.0], [1.0, 3.0]]).compute()
+    >>> A @ np.ones(2)
+    array([3., 4.])
     """
     a = checks.real_array("the array", a)
     if a.ndim != 2 or a.shape[0] != a.shape[1] or not a.size:

@@ -10,8 +10,8 @@ class NotPositiveDefiniteError(np.linalg.LinAlgError):
 
 
 class AccuracyWarning(UserWarning):
-    """A result is usable, but less accurate than was asked: a repair, element growth, or no convergence."""
+    """A result is less accurate than was asked: a repair, growth in LDLᵀ, a ``tol`` below rounding, no convergence."""
 
 
 class CompressionWarning(UserWarning):
-    """A matrix takes about as much memory in tile low rank form as it would dense."""
+    """A matrix takes about as much memory in tile low rank form as it would dense. The result is still right."""

@@ -28,26 +28,42 @@ from tlrdask.matrix import Matrix
 
 @dataclass(frozen=True)
 class Report:
-    """What happened in a factorization. Sizes of perturbations are 2-norms, in the matrix's units."""
+    """What happened in a factorization. What was added to the matrix is given in the 2-norm, in the matrix's units.
+
+    Attributes
+    ----------
+    seconds, flops : dict
+        By phase, added over all threads.
+    rounds : int
+        ARA rounds, added over all tiles.
+    batches : int
+        The batches that those ran in.
+    rebatched_tiles : int
+        Tiles that did not converge in their first round.
+    shift, compensation : float
+        What these options added.
+    repairs : dict
+        What was added to each diagonal tile that was repaired.
+    perturbation : float
+        A bound on all that was added: shift, compensation and repairs.
+    growth : float
+        In LDLᵀ, the largest update over the size of the matrix; otherwise 0.
+    recomputed_rows : int
+        Tile rows whose inputs were lost with a worker and came back with other rounding: all from the first that does
+        not continue the one before it.
+    """
 
     seconds: dict[str, float]
-    """By phase, added over all threads."""
     flops: dict[str, float]
     rounds: int
-    """ARA rounds, added over all tiles."""
     batches: int
     rebatched_tiles: int
-    """Tiles that did not converge in their first round."""
     shift: float
     compensation: float
     repairs: dict[int, float]
-    """By diagonal tile."""
     perturbation: float
-    """A bound on all that was added to the matrix: shift, compensation and repairs."""
     growth: float
-    """In LDLᵀ, the largest update over the size of the matrix; otherwise 0."""
     recomputed_rows: int
-    """Tile rows whose inputs were lost with a worker, and came back with other rounding."""
 
 
 class Factor(Collection):
@@ -57,11 +73,39 @@ class Factor(Collection):
     _make_groups = consecutive_groups
 
     def solve(self, b: Any) -> Array:
-        """A⁻¹ b, for b of shape (n,) or (n, m)."""
+        """A⁻¹ b.
+
+        Parameters
+        ----------
+        b : array of shape (n,) or (n, m)
+            NumPy, CuPy or Dask.
+
+        Returns
+        -------
+        array in the shape of b
+            Lazy if the factor or b is.
+
+        Raises
+        ------
+        TypeError, ValueError
+            If b has another shape, or is not real and finite.
+        numpy.linalg.LinAlgError
+            If an LDLᵀ factor is singular.
+        """
         return self._operate(SOLVE, "b", b)
 
     def apply(self, x: Any) -> Array:
-        """The product of the factors with x, which is close to A x."""
+        """The product of the factors with x, which is close to A x.
+
+        Parameters
+        ----------
+        x : array of shape (n,) or (n, m)
+            Checked as in `solve`.
+
+        Returns
+        -------
+        array in the shape of x
+        """
         return self._operate(APPLY, "x", x)
 
     def inverse(self, tol: float | None = None) -> Matrix:
@@ -105,17 +149,34 @@ class Factor(Collection):
         return Matrix(replace(header, name=lazy.name, tol=spec.tol, pivot=None), lazy)
 
     def logdet(self) -> Any:
-        """The logarithm of the determinant. It fails where that is negative: use `slogdet`."""
+        """The logarithm of the determinant.
+
+        Returns
+        -------
+        numpy.float64 or dask.array.Array
+            Lazy if the factor is.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If the determinant is negative: use `slogdet`.
+        """
         return self._fact("logdet", _logdet, (), np.float64)
 
     def slogdet(self) -> tuple[Any, Any]:
-        """The sign of the determinant and the logarithm of its magnitude, as `numpy.linalg.slogdet` gives them."""
+        """The determinant, as `numpy.linalg.slogdet` gives it.
+
+        Returns
+        -------
+        sign, logarithm : numpy.float64 or dask.array.Array
+            1, −1 or 0, and the logarithm of the magnitude.
+        """
         magnitude = self._fact("logabsdet", lambda summary: np.float64(summary.log_determinant), (), np.float64)
         return self._fact("sign", _sign, (), np.float64), magnitude
 
     @property
     def report(self) -> Report:
-        """What happened. Reading it computes a lazy factor, so persist or compute that first."""
+        """A `Report` of what happened. Reading it computes a lazy factor, so persist or compute that first."""
         summary = self._summary()
         counts, shift = summary.work.counts, summary.largest("shift")
         return Report(
@@ -134,16 +195,36 @@ class Factor(Collection):
 
 
 class CholeskyFactor(Factor):
-    """G with G Gᵀ ≈ A."""
+    """G with G Gᵀ ≈ A, from `cholesky`. It has every member of `Factor` too."""
 
     _kind = "cholesky"
 
     def correlate(self, z: Any) -> Array:
-        """G z, which has covariance A if z is white noise."""
+        """G z, which has covariance A if z is white noise.
+
+        Parameters
+        ----------
+        z : array of shape (n,) or (n, m)
+            Checked as in `Factor.solve`.
+
+        Returns
+        -------
+        array in the shape of z
+        """
         return self._operate(CORRELATE, "z", z)
 
     def whiten(self, b: Any) -> Array:
-        """G⁻¹ b, the inverse of `correlate`."""
+        """G⁻¹ b, the inverse of `correlate`.
+
+        Parameters
+        ----------
+        b : array of shape (n,) or (n, m)
+            Checked as in `Factor.solve`.
+
+        Returns
+        -------
+        array in the shape of b
+        """
         return self._operate(WHITEN, "b", b)
 
     def border(
@@ -188,7 +269,32 @@ class CholeskyFactor(Factor):
         return border_of(self._header, self._lazy(), kernel, points, new_points, tol)
 
     def sample(self, size: int = 1, seed: int | None = None) -> Array:
-        """Draws from N(0, A), of shape (size, n). A seed gives the same draws from a lazy factor and a computed one."""
+        """Draw from N(0, A).
+
+        Parameters
+        ----------
+        size : int
+            How many draws.
+        seed : int, optional
+            It gives the same draws from a lazy factor and a computed one.
+
+        Returns
+        -------
+        array of shape (size, n)
+            Lazy if the factor is.
+
+        Raises
+        ------
+        TypeError, ValueError
+            If ``size`` or ``seed`` is negative or no integer.
+
+        Examples
+        --------
+        >>> F = tlr.cholesky(tlr.from_array([[4.0, 2.0], [2.0, 2.0]])).compute()
+        >>> np.cov(F.sample(2000, seed=0).T).round()
+        array([[4., 2.],
+               [2., 2.]])
+        """
         n, size = self.shape[0], checks.whole_number("size", size, least=0)
         entropy = np.random.SeedSequence(None if seed is None else checks.whole_number("seed", seed, least=0)).entropy
         if isinstance(self._data, LocalPanels) or not size:
@@ -199,12 +305,18 @@ class CholeskyFactor(Factor):
 
 
 class LDLFactor(Factor):
-    """L D Lᵀ ≈ A, for a matrix that may be indefinite."""
+    """L D Lᵀ ≈ A, from `ldl`. It has every member of `Factor` too."""
 
     _kind = "ldl"
 
     def inertia(self) -> tuple[Any, Any, Any]:
-        """How many eigenvalues are positive, negative and zero."""
+        """Count the eigenvalues by their sign.
+
+        Returns
+        -------
+        positive, negative, zero : int or dask.array.Array
+            Lazy if the factor is.
+        """
         positive, negative, zero = self._fact("inertia", lambda summary: summary.inertia, (3,), np.int64)
         return positive, negative, zero
 

@@ -38,15 +38,49 @@ def cholesky(
     seed: int = 0,
     checkpoint: PathLike | None = None,
 ) -> CholeskyFactor:
-    """The lazy Cholesky factor of a positive definite matrix, each tile within ``tol`` (by default, A's).
+    """The lazy Cholesky factor of a positive definite matrix.
 
-    ``shift`` is added to the diagonal; "auto" is a few ``tol``, enough for any semidefinite matrix. ``compensate`` adds
-    the paper's Schur compensation. ``pivot`` takes next the tile row whose diagonal tile is largest in that norm.
-    A diagonal tile that is indefinite by no more than compression explains is repaired, with a warning; a worse one
-    raises `NotPositiveDefiniteError`.
+    Parameters
+    ----------
+    A : Matrix
+        Lazy, persisted or computed.
+    tol : float, optional
+        The absolute 2-norm error allowed in each tile; by default, A's. A looser one gives a preconditioner.
+    pivot : {None, "frobenius", "spectral"}
+        Take next the tile row whose updated diagonal tile is largest in this norm.
+    shift : float or "auto"
+        Added to the diagonal. "auto" is a few ``tol``, enough for any semidefinite matrix.
+    compensate : bool
+        Add the paper's Schur compensation to each diagonal tile.
+    seed : int
+        Of the random samples. The same seed gives the same factor.
+    checkpoint : str or path, optional
+        A folder or an fsspec URL. Finished columns are written there, and the same call resumes from them. The call
+        itself then samples the matrix.
 
-    With ``checkpoint``, a path or an fsspec URL, finished columns are written there as the run goes, and the same call
-    resumes from them later. The call itself then samples the matrix, and refuses a checkpoint of anything else.
+    Returns
+    -------
+    CholeskyFactor
+
+    Raises
+    ------
+    NotPositiveDefiniteError
+        When it is computed, if a diagonal tile is indefinite by more than compression explains.
+    StoreError
+        If the checkpoint is damaged, or is of another matrix or other settings.
+    TypeError, ValueError
+        If A is no `Matrix`, an option is out of range, or the graph would have over a million tasks.
+
+    Warns
+    -----
+    AccuracyWarning
+        When it is computed, if a slightly indefinite diagonal tile was repaired.
+
+    Examples
+    --------
+    >>> F = tlr.cholesky(tlr.from_array([[4.0, 2.0], [2.0, 2.0]])).compute()
+    >>> F.solve([6.0, 4.0])
+    array([1., 1.])
     """
     if pivot not in (None, "frobenius", "spectral"):
         raise ValueError(f"pivot must be None, 'frobenius' or 'spectral', not {pivot!r}")
@@ -61,8 +95,34 @@ def cholesky(
 def ldl(A: Matrix, tol: float | None = None, seed: int = 0, checkpoint: PathLike | None = None) -> LDLFactor:
     """The lazy LDLᵀ factor of a symmetric matrix, with Bunch-Kaufman pivoting inside its diagonal tiles.
 
-    There is no pivoting between tiles: a singular diagonal tile, or large growth, raises `numpy.linalg.LinAlgError`.
-    ``checkpoint`` is as in `cholesky`.
+    Parameters
+    ----------
+    A : Matrix
+        It may be indefinite. Order a saddle-point matrix so that its zero block comes last.
+    tol, seed, checkpoint : optional
+        As in `cholesky`.
+
+    Returns
+    -------
+    LDLFactor
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        When it is computed, at a singular diagonal tile or large growth: there is no pivoting between tiles.
+    StoreError, TypeError, ValueError
+        As in `cholesky`.
+
+    Warns
+    -----
+    AccuracyWarning
+        When it is computed, if a pivot is below ``tol`` or the rounding from growth is above it.
+
+    Examples
+    --------
+    >>> F = tlr.ldl(tlr.from_array([[1.0, 2.0], [2.0, 1.0]])).compute()
+    >>> [int(count) for count in F.inertia()]
+    [1, 1, 0]
     """
     return LDLFactor(*_factorize(A, "ldl", tol, seed, checkpoint))
 

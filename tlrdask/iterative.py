@@ -24,9 +24,30 @@ _LANCZOS_STEPS = 12
 
 
 def backward_error(A: Matrix, F: Factor) -> float:
-    """‖A − L Lᵀ‖₂, or ‖A − L D Lᵀ‖₂, against the compressed A, by block Lanczos; good to a few percent.
+    """Measure ‖A − L Lᵀ‖₂, or ‖A − L D Lᵀ‖₂, at once, by block Lanczos.
 
-    It computes at once. Lazy arguments are persisted together, so each is computed one time.
+    Parameters
+    ----------
+    A : Matrix
+        The factor is compared with this compressed matrix, not with the entries that it was made from.
+    F : Factor
+        Lazy arguments are persisted together, so each is computed one time.
+
+    Returns
+    -------
+    float
+        Good to a few percent.
+
+    Raises
+    ------
+    TypeError, ValueError
+        If the arguments are not a matrix and a factor of the same shape.
+
+    Examples
+    --------
+    >>> A = tlr.problems.covariance(tlr.problems.grid(24, 24), tol=1e-6)
+    >>> tlr.backward_error(A, tlr.cholesky(A)) < 1e-5
+    True
     """
     if not isinstance(A, Matrix) or not isinstance(F, Factor):
         raise TypeError(f"backward_error takes a matrix and a factor, not {type(A).__name__} and {type(F).__name__}")
@@ -52,19 +73,64 @@ def backward_error(A: Matrix, F: Factor) -> float:
 
 @dataclass(frozen=True, eq=False)
 class CGResult:
+    """What `cg` returns.
+
+    Attributes
+    ----------
+    x : array
+        The solution, in the shape of b.
+    iterations : int
+        How many were run.
+    converged : bool
+        Whether every right-hand side reached ``rtol``, by its true residual.
+    residuals : numpy.ndarray
+        ‖b − A x‖ / ‖b‖ at the start and after each iteration; the largest, if there are several right-hand sides.
+    """
+
     x: Array
     iterations: int
     converged: bool
-    """Whether every right-hand side reached ``rtol``, by its true residual."""
     residuals: np.ndarray
-    """‖b − A x‖ / ‖b‖ at the start and after each iteration; the largest, if there are several right-hand sides."""
 
 
 def cg(A: Any, b: Any, preconditioner: Any = None, rtol: float = 1e-8, maxiter: int | None = None) -> CGResult:
-    """Solve A x = b by preconditioned conjugate gradients, for b of shape (n,) or (n, m). It computes at once.
+    """Solve A x = b at once, by preconditioned conjugate gradients.
 
-    A is a tlrdask matrix or anything else with ``shape`` and ``@``. The preconditioner is a factor, or an operator that
-    applies an approximate inverse. ``maxiter`` is by default 10 n, up to 1000. Not converging gives a warning.
+    Parameters
+    ----------
+    A : Matrix, or anything with ``shape`` and ``@``
+        Positive definite.
+    b : array of shape (n,) or (n, m)
+        The right-hand sides.
+    preconditioner : Factor or operator, optional
+        An operator must apply an approximate inverse.
+    rtol : float
+        The ‖b − A x‖ / ‖b‖ to reach.
+    maxiter : int, optional
+        By default 10 n, up to 1000.
+
+    Returns
+    -------
+    CGResult
+
+    Raises
+    ------
+    NotPositiveDefiniteError
+        If A or the preconditioner turns out to be indefinite.
+    TypeError, ValueError
+        If the shapes disagree, b is not finite, or a matrix and a factor have changed places.
+
+    Warns
+    -----
+    AccuracyWarning
+        If it does not converge.
+
+    Examples
+    --------
+    >>> A = tlr.problems.covariance(tlr.problems.grid(24, 24), tol=1e-8)
+    >>> result = tlr.cg(A, np.ones(576), preconditioner=tlr.cholesky(A, tol=1e-3))
+    >>> result.converged and result.iterations < 10
+    True
     """
     shape: tuple[int, ...] = getattr(A, "shape", ())
     if isinstance(A, Factor) or len(shape) != 2 or shape[0] != shape[1]:

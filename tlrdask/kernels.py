@@ -19,11 +19,29 @@ __all__ = ["Exponential", "Gaussian", "Kernel", "Matern", "Rotated", "Sum"]
 
 
 class Kernel(ABC):
-    """A built-in covariance: it depends on the difference of two points, and falls with distance along its axes."""
+    """The base of the built-in covariances, which fall with the distance between two points along each axis.
+
+    ``kernel(x, y)`` gives a block of covariances, and ``first + second`` a `Sum`.
+    """
 
     @abstractmethod
     def __call__(self, x: Array, y: Array) -> Array:
-        """The covariances between points x, of shape (n, d), and points y, of shape (m, d): an (n, m) array."""
+        """The covariances between two sets of points.
+
+        Parameters
+        ----------
+        x, y : arrays of shape (n, d) and (m, d)
+            NumPy or CuPy.
+
+        Returns
+        -------
+        array of shape (n, m)
+
+        Raises
+        ------
+        ValueError
+            If the points and the length scales differ in their number of axes.
+        """
 
     def __add__(self, other: Kernel) -> Sum:
         return Sum((self, other)) if isinstance(other, Kernel) else NotImplemented
@@ -41,9 +59,26 @@ def _positive(name: str, value: Any, *, finite: bool = True) -> float:
 
 @dataclass(frozen=True)
 class Matern(Kernel):
-    """The Matérn covariance of smoothness ``nu``, with one length scale or one for each axis.
+    """The Matérn covariance, as in scikit-learn.
 
-    ``nu`` of 1/2, 3/2, 5/2 and infinity have closed forms. Any other is tabulated once, to the same accuracy.
+    Parameters
+    ----------
+    nu : float
+        The smoothness. 1/2, 3/2, 5/2 and infinity have closed forms. Any other is tabulated once, to the same accuracy.
+    length_scale : float or sequence of float
+        One, or one for each axis.
+    variance : float
+        The value at distance zero.
+
+    Raises
+    ------
+    TypeError, ValueError
+        If a parameter is not a positive number.
+
+    Examples
+    --------
+    >>> tlr.kernels.Matern(nu=1.5, variance=2.0)([0.0], [0.0, 1.0]).round(3)
+    array([[2.   , 0.967]])
     """
 
     nu: float = 1.5
@@ -83,21 +118,50 @@ class Matern(Kernel):
 
 @dataclass(frozen=True)
 class Exponential(Matern):
-    """variance · exp(−r), where r is the distance in length scales."""
+    """variance · exp(−r), where r is the distance in length scales.
+
+    Parameters
+    ----------
+    length_scale, variance
+        As in `Matern`, of which this is ``nu=0.5``.
+    """
 
     nu: float = field(default=0.5, init=False, repr=False)
 
 
 @dataclass(frozen=True)
 class Gaussian(Matern):
-    """variance · exp(−r²/2), where r is the distance in length scales."""
+    """variance · exp(−r²/2), where r is the distance in length scales.
+
+    Parameters
+    ----------
+    length_scale, variance
+        As in `Matern`, of which this is ``nu=inf``.
+    """
 
     nu: float = field(default=math.inf, init=False, repr=False)
 
 
 @dataclass(frozen=True)
 class Sum(Kernel):
-    """The sum of kernels, as ``+`` makes it."""
+    """The sum of kernels, as ``+`` makes it.
+
+    Parameters
+    ----------
+    terms : tuple of Kernel
+        Sums among them are flattened.
+
+    Raises
+    ------
+    TypeError
+        If there is no term, or one is not a `Kernel`.
+
+    Examples
+    --------
+    >>> kernel = tlr.kernels.Exponential(0.1) + tlr.kernels.Gaussian(2.0, variance=3.0)
+    >>> kernel([0.0], [0.0])
+    array([[4.]])
+    """
 
     terms: tuple[Kernel, ...]
 
@@ -125,6 +189,7 @@ class Rotated(Kernel):
     ----------
     kernel : Kernel
         One of these kernels or a sum. Its first length scale applies along the direction, and its second across it.
+        Rotate a sum as a whole: a sum of rotated terms builds as slowly as a kernel of your own.
     angle : float
         The direction, in degrees from the first coordinate's axis towards the second's: counterclockwise on a map.
 
@@ -135,7 +200,7 @@ class Rotated(Kernel):
 
     Examples
     --------
-    >>> kernel = Rotated(Exponential((10.0, 1.0)), angle=90)
+    >>> kernel = tlr.kernels.Rotated(tlr.kernels.Exponential((10.0, 1.0)), angle=90)
     >>> kernel([[0, 0]], [[0, 1], [1, 0]]).round(2)
     array([[0.9 , 0.37]])
     """
@@ -161,6 +226,7 @@ class Rotated(Kernel):
         Parameters
         ----------
         points : array of shape (n, 2)
+            NumPy or CuPy.
 
         Returns
         -------

@@ -24,9 +24,36 @@ _CLASSES = {cls._kind: cls for cls in (Matrix, CholeskyFactor, LDLFactor)}
 
 
 def load(path: PathLike, device: Device = "cpu", storage_options: dict[str, Any] | None = None) -> Any:
-    """The lazy `Matrix`, `CholeskyFactor` or `LDLFactor` that ``save`` wrote to a path or an fsspec URL.
+    """Open a saved matrix or factor, lazily.
 
-    The workers read it, and check its checksums, whenever it is computed: ``persist`` it to read it once.
+    Workers read it, and check its checksums, whenever it is computed: ``persist`` it to read it once. ``ranks``,
+    ``nbytes``, ``logdet``, ``inertia`` and ``report`` read no tiles.
+
+    Parameters
+    ----------
+    path : str or path
+        A folder or an fsspec URL that ``save`` wrote to. A zip archive of its contents is ``zip://::factor.zip``.
+    device : {"cpu", "cuda"}
+        Where to load it, whichever device saved it.
+    storage_options : dict, optional
+        For the fsspec file system.
+
+    Returns
+    -------
+    Matrix, CholeskyFactor or LDLFactor
+
+    Raises
+    ------
+    FileNotFoundError
+        If nothing is there.
+    StoreError
+        If it is damaged, of a newer version, or something else. Damage to a tile shows when the tile is read.
+
+    Examples
+    --------
+    >>> tlr.cholesky(tlr.from_array([[4.0, 2.0], [2.0, 2.0]])).save("factor.zarr")
+    >>> tlr.load("factor.zarr").solve([6.0, 4.0]).compute()
+    array([1., 1.])
     """
     device, store = checks.device_for(device), Location.of(path, storage_options)
     manifest = Manifest.read(store)

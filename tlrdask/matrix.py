@@ -38,6 +38,23 @@ class Matrix(Collection):
     _make_groups = cyclic_groups
 
     def __matmul__(self, x: Any) -> Array:
+        """The product ``A @ x``. ``x @ A`` works too.
+
+        Parameters
+        ----------
+        x : array of shape (n,) or (n, m)
+            NumPy, CuPy or Dask.
+
+        Returns
+        -------
+        array in the shape of x
+            Lazy if A or x is.
+
+        Raises
+        ------
+        TypeError, ValueError
+            If x has another shape, or is not real and finite.
+        """
         return self._operate(MULTIPLY, "x", x)
 
     def __rmatmul__(self, x: Any) -> Array:
@@ -125,7 +142,13 @@ class Matrix(Collection):
         return _lazy_unless_local(arithmetic.diagonal(self._lazy(), self._header.permutation), self)
 
     def to_dask_array(self) -> da.Array:
-        """The dense matrix, lazily, in the user's order."""
+        """Expand the tiles, lazily.
+
+        Returns
+        -------
+        dask.array.Array
+            The dense matrix, in the user's order.
+        """
         return expand(self._lazy(), self._header.layout, self._header.permutation)
 
 

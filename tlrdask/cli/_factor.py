@@ -44,18 +44,18 @@ def _shift(context: click.Context, parameter: click.Parameter, value: str) -> fl
         raise click.BadParameter(f"{value!r} is neither a number nor 'auto'") from None
 
 
-@click.command()
+@click.command(short_help="Factor the covariance matrix of some points.")
 @click.argument("file", required=False)
 @click.option("--grid", type=Separated(click.IntRange(min=1), "x", "32x32x32"), help="The paper's problem on a grid.")
 @click.option("--coords", type=COLUMNS, help="The columns of FILE that hold coordinates.  [default: all]")
 @missing_options
 @click.option("--kernel", default="exponential", show_default=True, help=f"One of {KERNEL_NAMES}.")
 @click.option("--length-scale", type=LENGTH_SCALES, help="One, or one for each axis.  [default: 0.1; 0.2 from 3D up]")
-@click.option("--variance", default=1.0, show_default=True)
+@click.option("--variance", default=1.0, show_default=True, help="The kernel's value at distance zero.")
 @click.option("--nugget", default=0.0, show_default=True, help="Added to the diagonal.")
 @click.option("--tol", type=float, help="The error allowed in each tile.  [default: at most 1e-8 of a typical entry]")
 @click.option("--tile-size", type=int, help="Rows in a tile.  [default: chosen from the size]")
-@click.option("--method", type=click.Choice(["cholesky", "ldl"]), default="cholesky", show_default=True)
+@click.option("--method", type=click.Choice(["cholesky", "ldl"]), default="cholesky", help="ldl, for an indefinite A.")
 @click.option("--pivot", type=click.Choice(["frobenius", "spectral"]), help="Pivot between tiles, by this norm.")
 @click.option("--shift", default="0", callback=_shift, metavar="NUMBER|auto", help="Factor A + shift I.")
 @click.option("--compensate", is_flag=True, help="Add Schur compensation.")
@@ -65,7 +65,19 @@ def _shift(context: click.Context, parameter: click.Parameter, value: str) -> fl
 @click.option("--json", "as_json", is_flag=True, help="Print the figures as one JSON object.")
 @cluster_options
 def factor(connect: Callable[[], AbstractContextManager[Device]], as_json: bool, **options: Any) -> None:
-    """Factor the covariance matrix of the points in the table FILE or on a --grid."""
+    """Factor the covariance matrix of the points in the table FILE or on a --grid.
+
+    The grid covers the unit square or cube, with its end points.
+
+    The backward error needs the compressed matrix again, so each worker writes its columns to Dask's
+    temporary-directory, and memory peaks near the factor's size. With --pivot, or a full disk, they stay in memory. On
+    6 workers or more the factorization builds its own tiles, and factor_seconds includes that. So does a resumed run,
+    which builds only the columns that are left: its backward_error and matrix_nbytes are null.
+
+    The JSON object has n, method, tol, tile_size, tiles, build_seconds, factor_seconds, nbytes, matrix_nbytes,
+    dense_nbytes, mean_rank, max_rank, backward_error, perturbation, logdet (of the determinant's magnitude; null if
+    that is zero) and sign, and for ldl inertia.
+    """
     variant = {name: options[name] for name in ("pivot", "shift", "compensate")}
     if options["method"] == "ldl" and any(variant.values()):
         raise click.UsageError("--pivot, --shift and --compensate apply to --method cholesky alone")

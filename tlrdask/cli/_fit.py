@@ -44,7 +44,13 @@ _POSITIVE = click.FloatRange(min=0, min_open=True)
 @click.option("--length-scale", "lengths", type=LENGTH_SCALES, multiple=True, help="One, or one for each axis.")
 @click.option("--variance", "variances", type=_POSITIVE, multiple=True, help="Like --length-scale, once a kernel.")
 @click.option("--nugget", type=click.FloatRange(min=0), help="The variance of the noise. 0 stays 0.")
-@click.option("--trend", type=click.Choice(["none", "constant", "linear"]), default="constant", show_default=True)
+@click.option(
+    "--trend",
+    type=click.Choice(["none", "constant", "linear"]),
+    default="constant",
+    show_default=True,
+    help="The mean.",
+)
 @click.option("--optimize/--no-optimize", default=True, help="Start from the parameters (the default), or keep them.")
 @click.option("--max-evaluations", type=click.IntRange(min=1), default=200, help="The most factorizations to try.")
 @click.option("--tol", type=_POSITIVE, help="The error allowed in each tile. By default, 1e-8 of the variance or less.")

@@ -18,7 +18,7 @@ from tlrdask.gp import GaussianProcess
 @click.command(short_help="Draw conditional samples from a fitted model.")
 @new_locations_options
 @click.option("--samples", type=click.IntRange(min=1), default=1, show_default=True, help="How many to draw.")
-@click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True)
+@click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True, help="Of the draws.")
 @cluster_options
 def sample(
     model: str,

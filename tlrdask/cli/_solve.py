@@ -37,7 +37,8 @@ def solve(
 ) -> None:
     """Solve A x = b with the factor saved at PATH, for each column b of the table RHS.
 
-    The rows of RHS and of the solution are in the order of the points that were factored.
+    The rows of RHS and of the solution are in the order of the points that were factored, so a missing value is an
+    error. The solution has one column x, or x_NAME for each of several.
     """
     check_writable(output)
     manifest = Manifest.read(Location.of(path))

@@ -48,14 +48,17 @@ class Collection(DaskMethodsMixin):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """(n, n)."""
         return (self._header.layout.n,) * 2
 
     @property
     def dtype(self) -> np.dtype:
+        """float64, in which all input is computed."""
         return np.dtype(np.float64)
 
     @property
     def tile_size(self) -> int:
+        """The rows in a tile. Only the last may have fewer."""
         return self._header.layout.tile_size
 
     @property
@@ -82,15 +85,25 @@ class Collection(DaskMethodsMixin):
 
     @property
     def ranks(self) -> Array:
-        """The rank of each tile, in the order of `permutation`. The diagonal holds the tiles' sizes."""
+        """The rank of each tile, in the order of `permutation`, with the tiles' sizes on the diagonal.
+
+        A factor's are lower triangular. Lazy if the object is.
+        """
         return self._fact("ranks", lambda summary: summary.ranks.copy(), (self._header.layout.tiles,) * 2, np.int64)
 
     @property
     def nbytes(self) -> Any:
+        """The bytes that its tiles take. Lazy if the object is."""
         return self._fact("nbytes", lambda summary: summary.nbytes, (), np.int64)
 
     def aslinearoperator(self) -> scipy.sparse.linalg.LinearOperator:
-        """For SciPy's solvers: a matrix multiplies, a factor applies the inverse. A lazy object is persisted first."""
+        """Wrap it for SciPy's solvers. A lazy object is persisted first.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            A matrix's multiplies, and a factor's applies the inverse.
+        """
         ready = self.persist()
 
         def product(x: np.ndarray) -> np.ndarray:
@@ -101,19 +114,56 @@ class Collection(DaskMethodsMixin):
         )
 
     def save(self, path: str | os.PathLike[str], storage_options: dict[str, Any] | None = None) -> None:
-        """Compute it if it is lazy, and write it as Zarr to a path or an fsspec URL. `load` reads it."""
+        """Compute it if it is lazy, and write it as Zarr for `load`, exactly.
+
+        Parameters
+        ----------
+        path : str or path
+            A folder or an fsspec URL that the client and all workers see. A saved matrix or factor there is replaced,
+            once the new one is complete.
+        storage_options : dict, optional
+            For the fsspec file system.
+
+        Raises
+        ------
+        StoreError
+            If something else is at the path, a worker cannot see it, or a later save overtakes this one.
+        """
         save(
             self._kind, self._header, self._lazy(), path, storage_options, is_local=isinstance(self._data, LocalPanels)
         )
 
     def plot_ranks(self) -> Any:
-        """A Matplotlib figure of the ranks: their heatmap and their distribution. A lazy object is computed."""
+        """Draw the heatmap of the ranks and their distribution. A lazy object is computed.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It shows itself in a notebook; pyplot does not manage it. The dashed line is half the tile size, the rank at
+            which a float64 tile is as large as a dense one.
+
+        Raises
+        ------
+        ImportError
+            Without Matplotlib, which the extra ``plot`` brings.
+        """
         from tlrdask.collection.plot import plot_ranks
 
         return plot_ranks(self._summary(), type(self).__name__)
 
     def compute(self, **kwargs: Any) -> Self:
-        """The same object in this process's memory."""
+        """Compute it, and bring it into this process's memory.
+
+        Parameters
+        ----------
+        **kwargs
+            For Dask, such as ``scheduler``.
+
+        Returns
+        -------
+        Self
+            A plain object, whose methods return arrays at once.
+        """
         if isinstance(self._data, LocalPanels):
             return self
         lazy, name = self._data, f"tlr-gather-{self._header.name.rpartition('-')[2]}"
@@ -129,7 +179,18 @@ class Collection(DaskMethodsMixin):
         return _gathered(schedule(graph, keys, **kwargs), type(self), self._header)
 
     def persist(self, **kwargs: Any) -> Self:
-        """The same object, computed once and left on the workers."""
+        """Compute it once, and leave it on the workers.
+
+        Parameters
+        ----------
+        **kwargs
+            For Dask, such as ``scheduler``.
+
+        Returns
+        -------
+        Self
+            Its methods still return Dask arrays. On a cluster the call does not wait.
+        """
         return self if isinstance(self._data, LocalPanels) else super().persist(**kwargs)
 
     def __dask_graph__(self) -> HighLevelGraph | None:

@@ -23,8 +23,26 @@ _is_shown = contextvars.ContextVar("tlrdask_progress", default=False)
 def progress(enabled: bool | None = None) -> Iterator[None]:
     """Show a bar on stderr for each construction and factorization that is computed inside the block.
 
-    Bars advance with the work done. By default they appear only on a terminal or in a notebook. On a cluster, start
-    the `Client` before the block. A block inside one that shows bars changes nothing.
+    Parameters
+    ----------
+    enabled : bool, optional
+        By default, bars appear only on a terminal or in a notebook.
+
+    Returns
+    -------
+    context manager
+        One inside a block that shows bars changes nothing.
+
+    Notes
+    -----
+    On threads, the bars show all jobs of the process. On a cluster, they show those that the current ``Client``
+    submits: start it before the block, and ``distributed.wait`` inside the block for what you ``persist``. An
+    asynchronous client gets no bars. A notebook draws them as widgets if ipywidgets is installed, and else as text.
+
+    Examples
+    --------
+    >>> with tlr.progress():
+    ...     F = tlr.cholesky(tlr.problems.covariance(tlr.problems.grid(16, 16))).compute()
     """
     if enabled is None:
         enabled = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())

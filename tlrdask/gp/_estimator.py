@@ -33,6 +33,17 @@ class Regressor(ABC):
     def predict(self, X: Any, *, covariates: Any = None) -> Any: ...
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters, as in scikit-learn.
+
+        Parameters
+        ----------
+        deep : bool
+            Include the kernel's fields, as ``kernel__nu`` and so on.
+
+        Returns
+        -------
+        dict
+        """
         params = {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
         for name, value in list(params.items()) if deep else ():
             if dataclasses.is_dataclass(value):
@@ -40,6 +51,22 @@ class Regressor(ABC):
         return params
 
     def set_params(self, **params: Any) -> Self:
+        """Change parameters for the next ``fit``, as in scikit-learn.
+
+        Parameters
+        ----------
+        **params
+            Under the names that `get_params` gives.
+
+        Returns
+        -------
+        Self
+
+        Raises
+        ------
+        ValueError
+            If a name is unknown.
+        """
         for key in sorted(params, key=lambda key: "__" in key):
             if key not in (known := self.get_params()):
                 raise ValueError(f"{type(self).__name__} has no parameter {key!r}; it has {', '.join(known)}")

@@ -55,7 +55,7 @@ class GaussianProcess(Regressor):
 
     Examples
     --------
-    >>> import numpy as np
+    >>> from tlrdask.gp import GaussianProcess
     >>> from tlrdask.kernels import Matern
     >>> X = np.linspace(0, 6, 40)
     >>> gp = GaussianProcess(Matern(2.5, 2.0), nugget=1e-6, optimize=False).fit(X, np.sin(X))

@@ -19,11 +19,30 @@ from tlrdask.tiles.payload import Shared
 
 @dataclass(frozen=True)
 class FractionalDiffusion(Shared):
-    """(A u)(x) = h³ Σ_y √(κ(x) κ(y)) (u(x) − u(y)) / |x − y|^(3 + 2β), with u = 0 and κ = 1 outside the cube.
+    """Fractional diffusion on the centres of side³ cells of width h in the unit cube.
 
-    x runs over the centres of ``side``³ cells of width h, and y over the same lattice continued through all of space.
-    κ = contrast^(−sin πx₁ · sin πx₂ · sin πx₃) falls from 1 at the boundary to 1 / contrast at the centre. The matrix
-    is strictly diagonally dominant, so positive definite.
+    Its matrix is::
+
+        A(x, y) = −h³ √(κ(x) κ(y)) / |x − y|^(3 + 2β)        for x ≠ y
+        A(x, x) = Σ h³ √(κ(x) κ(y)) / |x − y|^(3 + 2β)       over every y ≠ x of the infinite lattice
+        κ(x)    = contrast^(−sin πx₁ · sin πx₂ · sin πx₃)    inside the cube, and 1 outside
+
+    The cells outside hold the value zero, which makes A strictly diagonally dominant, so positive definite. The paper
+    studies an operator of this kind but does not give its matrix, and this is not a reproduction of it.
+
+    Parameters
+    ----------
+    side : int
+        Cells along each axis.
+    beta : float
+        The order β, between 0 and 1.
+    contrast : float
+        κ at the boundary over κ at the centre.
+
+    Raises
+    ------
+    TypeError, ValueError
+        If a parameter is out of range.
     """
 
     side: int
@@ -38,10 +57,12 @@ class FractionalDiffusion(Shared):
 
     @functools.cached_property
     def points(self) -> np.ndarray:
+        """The centres of the cells, of shape (side³, 3)."""
         return (grid(*(self.side,) * 3) * (self.side - 1) + 0.5) / self.side
 
     @functools.cached_property
     def kappa(self) -> np.ndarray:
+        """κ at each of `points`."""
         return self.contrast ** -np.sin(np.pi * self.points).prod(axis=1)
 
     @functools.cached_property
@@ -61,7 +82,17 @@ class FractionalDiffusion(Shared):
         return roots * (self.side ** (2 * self.beta) * _lattice_sum(1.5 + self.beta) + inside)
 
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """A block of the matrix, as `from_function` takes it."""
+        """A block of the matrix, as `tlrdask.from_function` takes it.
+
+        Parameters
+        ----------
+        rows, columns : numpy.ndarray of int
+            Indices of `points`.
+
+        Returns
+        -------
+        numpy.ndarray of shape (len(rows), len(columns))
+        """
         cube, table = (self.side,) * 3, self._weights
         i, j = (np.ravel_multi_index(np.unravel_index(at, cube), table.shape) for at in (rows, columns))
         block = table.ravel()[(i + table.size // 2)[:, None] - j]
@@ -73,7 +104,20 @@ class FractionalDiffusion(Shared):
 
 
 def fractional_diffusion(side: int, beta: float = 0.75, contrast: float = 1.0, **options: Any) -> Matrix:
-    """The lazy matrix of `FractionalDiffusion`, of side³ rows. The options are those of `from_function`."""
+    """The lazy matrix of `FractionalDiffusion`.
+
+    Parameters
+    ----------
+    side, beta, contrast
+        As in `FractionalDiffusion`.
+    **options
+        For `tlrdask.from_function`.
+
+    Returns
+    -------
+    tlrdask.Matrix
+        Of side³ rows.
+    """
     problem = FractionalDiffusion(side, beta, contrast)
     return from_function(problem.entries, side**3, problem.points, **options)
 
