@@ -1,4 +1,5 @@
 import logging
+import os
 from pathlib import Path
 
 import dask
@@ -73,9 +74,9 @@ def data():
     """The path of a public data set, which is not part of the project."""
 
     def find(name):
-        path = Path(__file__).parents[2] / "shared" / "data" / name
+        path = Path(os.environ.get("TLRDASK_DATA") or Path(__file__).parents[2] / "shared" / "data") / name
         if not path.exists():
-            pytest.skip(f"{name} is not in ../shared/data")
+            pytest.skip(f"{name} is not in TLRDASK_DATA or ../shared/data; CONTRIBUTING.md says how to get it")
         return path
 
     return find
