@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import time
 
+import dask
 import numpy as np
 import psutil
 from distributed import Client, LocalCluster
@@ -35,6 +36,18 @@ def measure(grid: tuple[int, ...], tile_size: int | None) -> Row:
         "graph s": planning,
         "tasks": len(whole.__dask_graph__()),
     }
+
+
+def to_log_determinant(grid: tuple[int, ...], keeps_factor: bool) -> Row:
+    """From points, in one graph. Unless the factor is kept, each group of rows is let go once it is finished."""
+    common.warm_up()
+    start = time.perf_counter()
+    F = tlr.cholesky(tlr.problems.covariance(tlr.problems.grid(*grid), tol=_TOL))
+    with tlr.progress():
+        F = F.compute() if keeps_factor else F
+        logdet, nbytes = dask.compute(F.logdet(), F.nbytes)
+    row = {"n": F.shape[0], "tile": F.tile_size, "seconds": time.perf_counter() - start, "logdet": f"{logdet:.4f}"}
+    return row | {"L GiB": nbytes / GIB, "peak GiB": common.peak_bytes() / GIB}
 
 
 def scheduler_memory(grid: tuple[int, ...]) -> Row:
@@ -79,7 +92,14 @@ def main() -> None:
     parser.add_argument("--tile-sizes", type=int, nargs="*", default=TILE_SIZES)
     parser.add_argument("--plot", help="write a picture to this file")
     parser.add_argument("--json")
+    parser.add_argument("--logdet", metavar="GRID", help="only go from a grid such as 1024x1024 to its log-determinant")
+    parser.add_argument("--keep", action="store_true", help="with --logdet, keep the whole factor")
     options = parser.parse_args()
+    if options.logdet:
+        row = common.isolated(to_log_determinant, tuple(map(int, options.logdet.split("x"))), options.keep)
+        common.print_table("From points to the log-determinant", [row])
+        common.write_json(options.json, row)
+        return
     grids = [grid for grid in GRIDS if np.prod(grid) <= options.largest]
     rows = [common.isolated(measure, grid, None) | common.isolated(scheduler_memory, grid) for grid in grids]
     if len(rows) > 1:

@@ -72,19 +72,21 @@ def speedup(cases: Sequence[str], threads: int) -> None:
 
 
 @main.command()
-@click.option("--grids", default="24x24x24,32x32x32,40x40x40", show_default=True)
+@click.option("--grids", default="20x20x20,25x25x25,32x32x32", show_default=True)
 @click.option("--counts", default="4,16,64,256", show_default=True, help="Of workers.")
+@click.option("--built-for", default="4,64", show_default=True, help="Each count replays the nearest of these graphs.")
 @click.option("--link", default=10.0, show_default=True, help="GB/s into and out of each worker.")
 @click.option("--task-ms", default=3.0, show_default=True, help="The scheduler's time for a task.")
 @click.option("--plot", "picture", help="Write a picture to this file.")
-def workers(grids: str, counts: str, link: float, task_ms: float, picture: str | None) -> None:
+def workers(grids: str, counts: str, built_for: str, link: float, task_ms: float, picture: str | None) -> None:
     """Efficiency is against the work of the graph for 2 threads. Both include building the matrix."""
     rows = []
     for grid in grids.split(","):
         with dask.config.set(num_workers=2):
             serial = record(_factor(_grid(grid))).work
+        runs = {int(count): record_for(int(count), _grid(grid)) for count in built_for.split(",")}
         for count in map(int, counts.split(",")):
-            run = record_for(count, _grid(grid))
+            run = runs[min(runs, key=lambda built: (abs(np.log2(built / count)), -built))]
             outcome = Replay(run, Machine(count, 1e9 * link, task_ms / 3e3, task_ms / 1.5e3)).run()
             row = {"grid": grid, "workers": count, "tasks": len(run.tasks), "seconds": outcome.seconds}
             row |= {"speed-up": serial / outcome.seconds, "efficiency %": 100 * serial / outcome.seconds / count}

@@ -36,7 +36,7 @@ def measure(points: np.ndarray, tile_size: int, workers: int) -> list[Row]:
         for state in ("lazy", "persisted"):
             A = A if state == "lazy" else common.finished(A)
             client.run(take_log)
-            wait(F := tlr.cholesky(A).persist())
+            wait(F := tlr.cholesky(A, seed=len(rows)).persist())
             sent, nbytes = sum(client.run(take_log).values(), Counter[str]()), int(F.nbytes.compute())
             shares = {kind: sent[kind] / workers / nbytes for kind in ("all", "rows", "diagonal tiles", "matrix")}
             rows.append({"workers": workers, "the matrix is": state, "F MB": nbytes / 1e6, **shares})

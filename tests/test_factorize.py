@@ -77,6 +77,13 @@ def test_the_automatic_shift_factors_semidefinite_matrices(nu, points):
         assert factor_error(F, dense) <= min(50 * A.tol, F.report.perturbation + 10 * A.tol)
 
 
+def test_the_error_does_not_grow_with_the_tiles():
+    """Each of the 140 tiles in a row is one term of 0.08 tol, the same. Dropping them would leave 11 tol."""
+    dense = np.eye(280) + 0.08 * 1e-4 / 2
+    F = tlr.cholesky(tlr.from_array(dense, tol=1e-4, tile_size=2)).compute(scheduler="synchronous")
+    assert factor_error(F, dense) <= 10 * F.tol
+
+
 def test_a_shift_is_added_to_the_diagonal():
     F = tlr.cholesky(tlr.from_array(exponential(POINTS), POINTS), shift=0.5).compute()
     assert F.logdet() == pytest.approx(np.linalg.slogdet(exponential(POINTS) + 0.5 * np.eye(900))[1])

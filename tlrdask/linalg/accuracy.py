@@ -16,7 +16,7 @@ _SINGLE_ROUNDING = 2.0**-24
 _SINGLE_SHARE = 0.12
 # Below this tolerance, in storage units, what float32 copies round to zero would count.
 _FINEST_SINGLE = 2.0**-48
-_FULL_SHARE_TILES = 128
+_FULL_SHARE_TILES = 100
 _HALF_RANK = 10.0
 _SLACK_RANK = 24.0
 _MOST_SLACK = 2.0
@@ -34,7 +34,7 @@ def choose_unit(tol: float, largest: float) -> float:
 def tile_share(tiles: int) -> float:
     """The part of the tolerance that a tile gets, so that the error of all stays within 10 tol.
 
-    At worst the errors of a row's tiles add up, and at 128 tile rows they have reached 6.5 tol.
+    The first terms that are dropped from a row's tiles may all point the same way, and each is up to tol / 11.
     """
     return min(1.0, _FULL_SHARE_TILES / tiles)
 
