@@ -22,9 +22,9 @@ from tlrdask.tiles.work import Work
 
 _FIRST_PROBES, _CHECKING_PROBES, _MOST_PROBES = 16, 10, 48
 _SPARE_PROBES = 7
-_STRICTER = 0.3
+_STRICTER = 0.6
 """Interpolation magnifies what the probes miss."""
-_HIGHEST_RANK = 0.5
+_HIGHEST_RANK = 0.6
 """As a share of the tile size. Beyond it, the whole tile is cheaper."""
 _LOCALIZED = 0.9
 
