@@ -20,7 +20,7 @@ from tlrdask.linalg.orthogonal import truncate
 from tlrdask.tiles.low_rank import Pairs, joined
 from tlrdask.tiles.work import Work
 
-_FIRST_PROBES, _CHECKING_PROBES, _MOST_PROBES = 16, 10, 48
+_FIRST_PROBES, _CHECKING_PROBES, _MOST_PROBES = 16, 10, 64
 _SPARE_PROBES = 7
 _STRICTER = 0.6
 """Interpolation magnifies what the probes miss."""
@@ -59,13 +59,13 @@ class Cross:
         """
         clusters, m, own = self.source.clusters, self.accuracy.tile_size, np.full(len(tiles), self.index)
         sides = [Probes(clusters, own, tiles), Probes(clusters, tiles, own)]
-        terms, everyone = no_terms(self.backend, len(tiles), m), np.arange(len(tiles))
+        terms = no_terms(self.backend, len(tiles), m)
         highest = _HIGHEST_RANK * clusters.sizes[tiles]
-        good = np.maximum(sides[0].urgent(everyone), sides[1].urgent(everyone)).clip(_MOST_PROBES) <= highest
+        good = np.maximum(sides[0].urgent, sides[1].urgent).clip(_MOST_PROBES) <= highest
         calm, wanted = np.zeros(len(tiles), np.int64), np.full(len(tiles), _FIRST_PROBES)
         rng, rounds = np.random.default_rng(self.index), 0
         while len(active := np.flatnonzero(good & (calm < 2))):
-            counts = np.minimum(np.maximum(wanted[active], sides[0].urgent(active) + _SPARE_PROBES), _MOST_PROBES)
+            counts = np.minimum(np.maximum(wanted[active], sides[0].urgent[active] + _SPARE_PROBES), _MOST_PROBES)
             known = terms.select(active)
             rows = self._residuals(known, sides, active, counts, sides[0].take(active, counts, rng), good)
             # A row holds one m-th of the squared error.
@@ -80,9 +80,11 @@ class Cross:
                     product(transform[grown].top(added).column_range(0, added), columns), rows[grown].top(added)
                 )
                 terms = terms.replaced(at, joined([known, new]) if rounds else new)
-            is_calm = (counts - found >= _SPARE_PROBES) & (sides[0].urgent(active) == 0)
+            is_calm = (counts - found >= _SPARE_PROBES) & (sides[0].urgent[active] == 0)
             calm[active] = (calm[active] + 1) * is_calm
-            wanted[active] = np.where(is_calm, _CHECKING_PROBES, _FIRST_PROBES + (found == counts) * found // 2)
+            wanted[active] = np.where(
+                is_calm, _CHECKING_PROBES, np.maximum(_FIRST_PROBES, (found == counts) * (3 * found // 2))
+            )
             good &= terms.u.rows <= highest
             terms, sides, rounds = terms.T, sides[::-1], rounds + 1
         terms = terms.T if rounds % 2 else terms

@@ -16,6 +16,7 @@ from tlrdask.tiles.layout import Layout
 _NET_SIZE = 128
 _RANDOM_PROBES = 4
 _TINY = 1e-300
+_PLACE = 2**24 - 1
 
 
 class Clusters(NamedTuple):
@@ -47,7 +48,7 @@ class Clusters(NamedTuple):
             distances = _squares(points - points[:, *at])
             np.copyto(nearest, chosen, where=distances < spacings)
             chosen = np.minimum(spacings, distances, out=spacings).argmax(axis=1)[:, None]
-        # Ties are broken once and for all, so that a tile's probes do not depend on its batch.
+        # Ties are broken at random, or a grid would be probed from one end.
         spacings = (spacings + net + _TINY) * (1 + 0.01 * np.random.default_rng(0).random(m))
         sizes = np.minimum(m, layout.n - m * tiles)
         spacings[-1, sizes[-1] :] = -1.0
@@ -66,29 +67,34 @@ class Probes:
     """The points on one side of some tiles, which lie in the clusters ``own`` and face the clusters ``others``."""
 
     def __init__(self, clusters: Clusters, own: np.ndarray, others: np.ndarray) -> None:
-        self._clusters, self.own = clusters, own
-        points = clusters.points[:, own]
-        points -= np.minimum(np.maximum(points, clusters.low[:, others, None]), clusters.high[:, others, None])
-        distances = _squares(points)
-        with np.errstate(all="ignore"):
-            self._urgency = clusters.spacings[own] / (distances + _TINY)
+        self._clusters, self.own, distances = clusters, own, np.full((len(own), clusters.points.shape[2]), _TINY)
+        for axis, low, high in zip(clusters.points, clusters.low, clusters.high, strict=True):
+            gaps = axis[own]
+            gaps -= gaps.clip(low[others, None], high[others, None])
+            distances += np.square(gaps, out=gaps)
+        closest = distances.argmin(axis=1)
+        with np.errstate(over="ignore"):
+            self._urgency = np.divide(clusters.spacings[own], distances, out=distances)
         # A kernel that falls fast leaves most of a tile at its closest point.
-        self._urgency[np.arange(len(own)), distances.argmin(axis=1)] = np.inf
-
-    def urgent(self, tiles: np.ndarray) -> np.ndarray:
+        self._urgency[np.arange(len(own)), closest] = np.inf
+        self.urgent = np.count_nonzero(self._urgency > 1.0, axis=1)
         """How many points have yet to be probed because no other stands for them."""
-        return np.count_nonzero(self._urgency[tiles] > 1.0, axis=1)
 
     def take(self, tiles: np.ndarray, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """So many for each tile, tile after tile: a few at random, and the most urgent."""
-        width, rows = int(counts.max()) - _RANDOM_PROBES, np.arange(len(tiles))[:, None]
+        width = int(counts.max()) - _RANDOM_PROBES
         random = (rng.random(_RANDOM_PROBES) * self._clusters.sizes[self.own[tiles], None]).astype(np.int64)
         self._urgency[tiles[:, None], random] = 0.0
-        urgency = self._urgency[tiles]
-        best = np.argpartition(urgency, -width, axis=1)[:, -width:]
-        best = np.hstack([random, best[rows, np.argsort(-urgency[rows, best], axis=1)]])
+        # With its place in the last bits of each, a sort of integers does for the much slower argsort.
+        keys = self._urgency[tiles].view(np.int64)
+        keys &= ~_PLACE
+        keys |= np.arange(keys.shape[1])
+        keys.partition(-width, axis=1)
+        best = np.hstack([random, np.sort(keys[:, -width:], axis=1)[:, ::-1] & _PLACE])
         chosen = best[np.arange(best.shape[1]) < counts[:, None]]
         self._urgency[tiles.repeat(counts), chosen] = 0.0
+        pending = tiles[self.urgent[tiles] > 0]
+        self.urgent[pending] = np.count_nonzero(self._urgency[pending] > 1.0, axis=1)
         return chosen
 
     def exclude(self, tiles: np.ndarray, points: np.ndarray) -> None:

@@ -116,19 +116,14 @@ class KernelSource(Source):
     def rows(self, backend: Backend, rows: np.ndarray, counts: np.ndarray, tiles: np.ndarray, scale: float) -> Array:
         if not self.is_trusted:
             return super().rows(backend, rows, counts, tiles, scale)
-        m, starts, sizes = (
-            self.layout.tile_size,
-            np.cumsum(counts) - counts,
-            self.layout.n - tiles * self.layout.tile_size,
-        )
-        stack, (distinct, places) = backend.empty((len(rows), m), np.float64), np.unique(tiles, return_inverse=True)
-        x, y = (
-            Blocks.of(backend.asarray(np.ascontiguousarray(z))) for z in (self.points[rows].T, self._by_axis[distinct])
-        )
+        m, starts, first = self.layout.tile_size, np.cumsum(counts) - counts, tiles.min()
+        stack, sizes = backend.empty((len(rows), m), np.float64), np.minimum(self.layout.n - tiles * m, m)
         out = Blocks.of(stack, backend).row_range(starts, counts)
-        self._evaluate(out, x.column_range(starts, counts), y[places].column_range(0, np.minimum(sizes, m)), scale)
+        x = Blocks.of(backend.asarray(self.points[rows].T.copy()), backend).column_range(starts, counts)
+        y = Blocks.of(backend.asarray(self._by_axis[first : tiles.max() + 1]), backend)[tiles - first]
+        self._evaluate(out, x, y.column_range(0, sizes), scale)
         if sizes.min() < m:
-            multiply(out.column_range(sizes, 0), out.column_range(0, 0), out.column_range(0, np.maximum(m - sizes, 0)))
+            multiply(out.column_range(sizes, 0), out.column_range(0, 0), out.column_range(0, m - sizes))
         return stack
 
     def lower_triangle(self, backend: Backend, index: int, scale: float) -> Array:

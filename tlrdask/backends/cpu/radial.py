@@ -8,6 +8,7 @@ from typing import Any
 from llvmlite import ir
 from numba import float64, int64, njit, types
 from numba.extending import intrinsic
+from numpy.polynomial import Chebyshev, Polynomial
 
 from tlrdask.backends.cpu.compiling import COMPILE, doubles, readable
 from tlrdask.backends.interface import PIECE_BITS, PIECE_TERMS
@@ -16,7 +17,9 @@ _LOG2_E = 1 / math.log(2)
 # ln 2 in two pieces, the first short enough that its multiples are exact.
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2.0**52
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(14))
+# (eʳ − 1 − r) / r² for |r| ≤ ln 2 / 2: its Taylor series, with the degree cut down in Chebyshev's basis.
+_TAYLOR = Polynomial([1 / math.factorial(k) for k in range(2, 16)])
+_SERIES = tuple(_TAYLOR.convert((-0.35, 0.35), Chebyshev).cutdeg(9).convert(kind=Polynomial).coef.tolist())
 _UNDERFLOW = 700.0
 _FRACTION_BITS = 52 - PIECE_BITS
 _CHUNK = 512
@@ -47,12 +50,10 @@ def _decay(x: float) -> float:
     k = rounded - _ROUNDER
     r = (-x - k * _LN2_HIGH) - k * _LN2_LOW
     # Estrin's scheme: Horner's one long chain would leave the multipliers waiting.
-    c, r2 = _TAYLOR, r * r
-    r4 = r2 * r2
-    low = (c[2] + c[3] * r) + r2 * (c[4] + c[5] * r)
-    middle = (c[6] + c[7] * r) + r2 * (c[8] + c[9] * r)
-    high = (c[10] + c[11] * r) + r2 * (c[12] + c[13] * r)
-    total = 1 + (r + r2 * (low + r4 * (middle + r4 * high)))
+    c, r2 = _SERIES, r * r
+    high = (c[6] + c[7] * r) + r2 * (c[8] + c[9] * r)
+    middle = (c[2] + c[3] * r) + r2 * (c[4] + c[5] * r)
+    total = 1 + (r + r2 * ((c[0] + c[1] * r) + r2 * (middle + r2 * r2 * high)))
     return total * _power_of_two(rounded) if x < _UNDERFLOW else 0.0
 
 
@@ -61,11 +62,8 @@ def covariance(
     table: Any, scales: int, axes: int, pieces: int, count: int, first: int, add: int, scratch: int,
     nu: float, variance: float,
 ) -> None:  # fmt: skip
-    """Each chunk of a row goes from squared distances to exponents h to values, in ``scratch``."""
-    h, factors = doubles(scratch), doubles(scratch + 8 * _CHUNK)
-    linear, quadratic = 1.0 * (nu == 1.5 or nu == 2.5), (nu == 2.5) / 3
-    for j in range(_CHUNK):
-        factors[j] = 1.0
+    """``scratch`` takes the squared distances of a chunk of a row."""
+    s, quadratic = doubles(scratch), (nu == 2.5) / 3
     for op in range(table.shape[1]):
         for start in range(0, table[1, op], _CHUNK):
             length = min(_CHUNK, table[1, op] - start)
@@ -75,21 +73,24 @@ def covariance(
                     y = doubles(table[6, op] + 8 * (axis * table[7, op] + start))
                     for j in range(length):
                         # Subtracting before scaling keeps distances exact far from the origin.
-                        h[j] = ((origin - y[j]) * inverse) ** 2 + (h[j] if axis else 0.0)
-                if count:
+                        s[j] = ((origin - y[j]) * inverse) ** 2 + (s[j] if axis else 0.0)
+                for j in range(length if count else 0):
+                    bits = _bits(s[j])
+                    c = doubles(pieces + 8 * PIECE_TERMS * min(max((bits >> _FRACTION_BITS) - first, 0), count - 1))
+                    t = (bits & (2**_FRACTION_BITS - 1)) * 0.5**_FRACTION_BITS - 0.5
+                    low, high, t2 = c[0] + t * c[1], c[4] + t * c[5], t * t
+                    s[j] = low + t2 * (c[2] + t * c[3] + t2 * (high + t2 * (c[6] + t * c[7])))
+                target = table[2, op] + 8 * (i * table[3, op] + start)
+                values = doubles(scratch + 8 * _CHUNK if add else target)
+                if count or nu == math.inf:
                     for j in range(length):
-                        bits = _bits(h[j])
-                        c = doubles(pieces + 8 * PIECE_TERMS * min(max((bits >> _FRACTION_BITS) - first, 0), count - 1))
-                        t = (bits & (2**_FRACTION_BITS - 1)) * 0.5**_FRACTION_BITS - 0.5
-                        low, high, t2 = c[0] + t * c[1], c[4] + t * c[5], t * t
-                        h[j] = low + t2 * (c[2] + t * c[3] + t2 * (high + t2 * (c[6] + t * c[7])))
-                elif nu == math.inf:
+                        values[j] = variance * _decay(s[j] * (1.0 if count else 0.5))
+                elif nu == 0.5:
                     for j in range(length):
-                        h[j] *= 0.5
+                        values[j] = variance * _decay(math.sqrt(s[j]))
                 else:
                     for j in range(length):
-                        z = h[j] = min(math.sqrt(2 * nu * h[j]), _UNDERFLOW)
-                        factors[j] = 1 + z * (linear + quadratic * z)
-                out = doubles(table[2, op] + 8 * (i * table[3, op] + start))
-                for j in range(length):
-                    out[j] = variance * (factors[j] * _decay(h[j])) + (out[j] if add else 0.0)
+                        z = min(math.sqrt(2 * nu * s[j]), _UNDERFLOW)
+                        values[j] = variance * ((1 + z + quadratic * z * z) * _decay(z))
+                for j in range(length if add else 0):
+                    doubles(target)[j] += values[j]
