@@ -243,10 +243,15 @@ class Elimination(NamedTuple):
     """(tiles, most rows), on the device: the squared norm of what each row added to the span, or zero."""
 
 
-def eliminate(rows: Blocks, floors: Sizes, resolution: float = 0.0, most: Sizes = None) -> Elimination:
-    """Pivoted Cholesky of each block's Gram matrix, down to pivots of ``floors``, or ``resolution`` times the first."""
+def eliminate(
+    rows: Blocks, floors: Sizes, resolution: float = 0.0, most: Sizes = None, metric: Blocks | None = None
+) -> Elimination:
+    """Pivoted Cholesky of each block's Gram matrix, down to pivots of ``floors``, or ``resolution`` times the first.
+
+    With ``metric``, the rows are coefficients of vectors that have that Gram matrix.
+    """
     backend, size = rows.backend, rows.rows
-    gram = product(rows, rows.T)
+    gram = product(rows if metric is None else product(rows, metric), rows.T)
     factor, transform = gram.like(), gram.like()
     table = _table(size, size, size if most is None else most, gram.address, factor.address, transform.address)
     limits = np.empty(len(size))

@@ -20,7 +20,7 @@ from tlrdask.tiles.panel import MatrixPanel
 from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.work import Work
 
-_HOST_WHOLE_BYTES, _HOST_SAMPLED_ROWS = 2**23, 2**17
+_HOST_WHOLE_BYTES, _HOST_SAMPLED_ROWS = 2**23, 2**16
 _SMALLEST_SAMPLED = 128
 _GLIMPSE = 16
 """Every so many rows of the diagonal tile tell the tiles below it enough."""

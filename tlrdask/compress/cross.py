@@ -17,7 +17,7 @@ from tlrdask.compress.probes import Probes
 from tlrdask.compress.sources import Source
 from tlrdask.linalg.accuracy import Accuracy
 from tlrdask.linalg.orthogonal import truncate
-from tlrdask.tiles.low_rank import Pairs, joined
+from tlrdask.tiles.low_rank import Pairs
 from tlrdask.tiles.work import Work
 
 _FIRST_PROBES, _CHECKING_PROBES, _MOST_PROBES = 16, 10, 64
@@ -35,9 +35,27 @@ def no_terms(backend: Backend, tiles: int, tile_size: int) -> Pairs:
 
 def recompressed(tiles: Pairs, cutoffs: np.ndarray) -> Pairs:
     """Tiles whose terms are far from parallel, and whose u fall in size, cut to a tolerance in their small space."""
-    left, right = (eliminate(side, 0.0) for side in tiles)
-    u, v = truncate(left.transform, product(left.factor, right.factor.T), cutoffs)
-    return Pairs(product(u, tiles.u), product(product(v, right.transform), tiles.v))
+    left = eliminate(tiles.u, 0.0)
+    u, v = truncate(left.transform, left.factor, cutoffs, metric=product(tiles.v, tiles.v.T))
+    return Pairs(product(u, tiles.u), product(v, tiles.v))
+
+
+class _Side:
+    """The rows or the columns of a batch: their probes, and their half of the terms, with room for more."""
+
+    def __init__(self, probes: Probes, terms: Blocks) -> None:
+        self.probes, self.terms, self._room = probes, terms, terms.rows.copy()
+
+    def grow(self, tiles: np.ndarray, counts: np.ndarray) -> Blocks:
+        """The places of so many more terms."""
+        ranks = self.terms.rows.copy()
+        ranks[tiles] += counts
+        if len(full := np.flatnonzero(ranks > self._room)):
+            self._room[full] = 2 * (ranks[full] + self.probes.urgent[full])
+            larger = Blocks.empty(self.terms.backend, self._room[full], self.terms[full].columns)
+            self.terms = self.terms.replaced(full, copy(larger, self.terms[full]))
+        self.terms = self.terms.top(ranks)
+        return self.terms[tiles].row_range(ranks[tiles] - counts, counts)
 
 
 @dataclass(frozen=True)
@@ -58,74 +76,58 @@ class Cross:
         probe crosses. Those are the zeros of a compact support, and a direction that lives on a single point.
         """
         clusters, m, own = self.source.clusters, self.accuracy.tile_size, np.full(len(tiles), self.index)
-        sides = [Probes(clusters, own, tiles), Probes(clusters, tiles, own)]
-        terms = no_terms(self.backend, len(tiles), m)
+        u, v = no_terms(self.backend, len(tiles), m)
+        sides = rowwise, columnwise = _Side(Probes(clusters, own, tiles), u), _Side(Probes(clusters, tiles, own), v)
         highest = _HIGHEST_RANK * clusters.sizes[tiles]
-        good = np.maximum(sides[0].urgent, sides[1].urgent).clip(_MOST_PROBES) <= highest
+        good = np.maximum(rowwise.probes.urgent, columnwise.probes.urgent).clip(_MOST_PROBES) <= highest
         calm, wanted = np.zeros(len(tiles), np.int64), np.full(len(tiles), _FIRST_PROBES)
-        rng, rounds = np.random.default_rng(self.index), 0
+        rng = np.random.default_rng(self.index)
         while len(active := np.flatnonzero(good & (calm < 2))):
-            counts = np.minimum(np.maximum(wanted[active], sides[0].urgent[active] + _SPARE_PROBES), _MOST_PROBES)
-            known = terms.select(active)
-            rows = self._residuals(known, sides, active, counts, sides[0].take(active, counts, rng), good)
+            probed, other = sides
+            counts = np.maximum(wanted[active], probed.probes.urgent[active] + _SPARE_PROBES).clip(0, _MOST_PROBES)
+            rows = self._residuals(probed, other, active, counts, probed.probes.take(active, counts, rng), good)
             # A row holds one m-th of the squared error.
-            floors = (_STRICTER * self.accuracy.residuals[known.u.rows + _SPARE_PROBES // 2]) ** 2 / m
+            floors = (_STRICTER * self.accuracy.residuals[probed.terms.rows[active] + _SPARE_PROBES // 2]) ** 2 / m
             pivots, transform = reduce_rows(rows, floors)
             found, pivots = np.count_nonzero(pivots >= 0, axis=1), pivots[pivots >= 0]
             if len(grown := np.flatnonzero(found)):
-                at, added, known = active[grown], found[grown], known.select(grown)
-                sides[1].exclude(at.repeat(added), pivots)
-                columns = self._residuals(known.T, sides[::-1], at, added, pivots, good)
-                new = Pairs(
-                    product(transform[grown].top(added).column_range(0, added), columns), rows[grown].top(added)
-                )
-                terms = terms.replaced(at, joined([known, new]) if rounds else new)
-            is_calm = (counts - found >= _SPARE_PROBES) & (sides[0].urgent[active] == 0)
+                at, added = active[grown], found[grown]
+                other.probes.exclude(at.repeat(added), pivots)
+                columns = self._residuals(other, probed, at, added, pivots, good)
+                multiply(probed.grow(at, added), transform[grown].top(added).column_range(0, added), columns)
+                copy(other.grow(at, added), rows[grown].top(added))
+            is_calm = (counts - found >= _SPARE_PROBES) & (probed.probes.urgent[active] == 0)
             calm[active] = (calm[active] + 1) * is_calm
-            wanted[active] = np.where(
-                is_calm, _CHECKING_PROBES, np.maximum(_FIRST_PROBES, (found == counts) * (3 * found // 2))
-            )
-            good &= terms.u.rows <= highest
-            terms, sides, rounds = terms.T, sides[::-1], rounds + 1
-        terms = terms.T if rounds % 2 else terms
-        terms = Pairs(*(side.top(side.rows * good) for side in terms))
+            wanted[active] = np.where(is_calm, _CHECKING_PROBES, np.maximum(_FIRST_PROBES, 3 * found // 2))
+            good &= probed.terms.rows <= highest
+            sides = other, probed
+        terms = Pairs(*(side.terms.top(side.terms.rows * good) for side in (rowwise, columnwise)))
         if not self.source.is_trusted:
             good &= ~self._is_localized(terms.v)
         return recompressed(terms, self.accuracy.cutoffs), good
 
     def _residuals(
-        self,
-        known: Pairs,
-        sides: list[Probes],
-        tiles: np.ndarray,
-        counts: np.ndarray,
-        points: np.ndarray,
-        good: np.ndarray,
+        self, side: _Side, other: _Side, tiles: np.ndarray, counts: np.ndarray, points: np.ndarray, good: np.ndarray
     ) -> Blocks:
-        """The rows at these points of the first side, less the known terms. Zeros mark a user's tile as not good."""
-        m, starts = self.accuracy.tile_size, np.cumsum(counts) - counts
-        positions = (sides[0].own[tiles] * m).repeat(counts) + points
-        stack = self.source.rows(self.backend, positions, counts, sides[1].own[tiles], 1 / self.unit)
+        """The entries at these points of one side, less the known terms. Zeros mark a user's tile as not good."""
+        each, starts = np.arange(len(tiles)).repeat(counts), np.cumsum(counts) - counts
+        positions = side.probes.own[tiles][each] * self.accuracy.tile_size + points
+        stack = self.source.rows(self.backend, positions, counts, other.probes.own[tiles], 1 / self.unit)
         self.work.count("entries", stack.size)
         if not self.source.is_trusted:
             good[tiles] &= np.logical_and.reduceat(self.backend.to_host(stack.all(axis=1)), starts)
-        rows = Blocks.of(stack, self.backend).row_range(starts, counts)
-        if known.u.rows.any():
-            each = np.arange(len(tiles)).repeat(counts)
-            weights = Blocks.empty(self.backend, counts, known.u.rows)
-            copy(
-                weights[each].row_range(np.arange(len(each)) - starts[each], 1), known.u[each].column_range(points, 1).T
-            )
-            multiply(rows, weights, known.v, -1.0, add=True)
+        rows, known = Blocks.of(stack, self.backend).row_range(starts, counts), side.terms[tiles]
+        if np.count_nonzero(known.rows):
+            weights = Blocks.empty(self.backend, counts, known.rows)
+            places = weights[each].row_range(np.arange(len(each)) - starts[each], 1)
+            copy(places, known[each].column_range(points, 1).T)
+            multiply(rows, weights, other.terms[tiles], -1.0, add=True)
         return rows
 
     def _is_localized(self, rows: Blocks) -> np.ndarray:
         """Whether the span of each block's rows nearly holds a coordinate's unit vector."""
-        squares = product(eliminate(rows, 0.0).transform, rows).stacked() ** 2
-        leverages, starts = (
-            self.backend.empty((len(rows.rows), 1, self.accuracy.tile_size), float),
-            np.cumsum(rows.rows),
-        )
-        ones = Blocks.of(self.backend.asarray(np.ones((1, self.accuracy.tile_size)))).column_range(0, rows.rows)
-        multiply(Blocks.of(leverages), ones, Blocks.of(squares).row_range(starts - rows.rows, rows.rows))
-        return self.backend.to_host(leverages.max(axis=2))[:, 0] > _LOCALIZED
+        backend, m, ranks = self.backend, self.accuracy.tile_size, rows.rows
+        squares = Blocks.of(product(eliminate(rows, 0.0).transform, rows).stacked() ** 2)
+        ones, leverages = Blocks.of(backend.asarray(np.ones((1, m)))), backend.empty((len(ranks), 1, m), np.float64)
+        multiply(Blocks.of(leverages), ones.column_range(0, ranks), squares.row_range(np.cumsum(ranks) - ranks, ranks))
+        return backend.to_host(leverages.max(axis=2))[:, 0] > _LOCALIZED

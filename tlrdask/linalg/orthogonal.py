@@ -79,14 +79,15 @@ def extend(bases: Blocks, samples: Blocks, cutoffs: np.ndarray) -> tuple[Blocks,
         rest, known = remaining, grown[tiles].top(ranks[tiles])
 
 
-def truncate(bases: Blocks, projections: Blocks, cutoffs: np.ndarray) -> Pairs:
+def truncate(bases: Blocks, projections: Blocks, cutoffs: np.ndarray, metric: Blocks | None = None) -> Pairs:
     """Recompress each tile Qᵀ B to uᵀ v, ending at the first term t no larger than ``cutoffs[t]``.
 
     Stewart's QLP decomposition stands in for the SVD: B = F₁ᵀ W and F₁ = F₂ᵀ Z, with orthonormal rows in W and Z, so
     Qᵀ B = (Z Q)ᵀ (F₂ W). The Gram matrices lose no digits because the rows of B fall in size as its singular values
-    do, which a basis from `extend` sees to. The rows of u have norms near 1.
+    do, which a basis from `extend` sees to. The rows of u have norms near 1. ``metric`` is that of B and of v,
+    as `eliminate` takes it.
     """
-    first = eliminate(projections, (_BELOW_NOTICE * cutoffs[0]) ** 2)
+    first = eliminate(projections, (_BELOW_NOTICE * cutoffs[0]) ** 2, metric=metric)
     second = eliminate(first.factor, cutoffs[0] ** 2)
     if projections.backend.reads_freely:
         _pivots(first)

@@ -68,7 +68,7 @@ class CpuBackend:
 
     def eliminate(self, table: np.ndarray, floors: np.ndarray, resolution: float, width: int) -> np.ndarray:
         pivots = np.zeros((len(floors), width))
-        gram.eliminate(table, floors, resolution, pivots, self._scratch(8 * width))
+        gram.eliminate(table, floors, resolution, pivots, self._scratch(24 * width))
         return pivots
 
     def reduce_rows(self, table: np.ndarray, floors: np.ndarray, width: int) -> np.ndarray:

@@ -7,42 +7,65 @@ from typing import Any
 
 from numba import float64, int64, njit, types
 
-from tlrdask.backends.cpu.compiling import COMPILE, REORDER, doubles, readable, singles
+from tlrdask.backends.cpu.compiling import COMPILE, REORDER, doubles, integers, readable, singles
 from tlrdask.backends.cpu.simd import outer_strip
+
+_STRIP = 32
 
 
 @njit(types.void(readable(int64, 2), readable(float64, 1), float64, float64[:, ::1], int64), **COMPILE)
 def eliminate(table: Any, floors: Any, resolution: float, pivots: Any, scratch: int) -> None:
-    """``pivots`` is zero on entry, and ``scratch`` holds one of its rows."""
-    left = doubles(scratch)
+    """``pivots`` is zero on entry, and ``scratch`` holds three of its rows.
+
+    Until the end the columns are in the order of the pivots, where F and T are triangles: a third of the work.
+    """
+    line = 8 * pivots.shape[1]
+    left, spare, order = doubles(scratch), doubles(scratch + line), integers(scratch + 2 * line)
     for tile in range(table.shape[1]):
         size, most, floor = table[0, tile], table[1, tile], floors[tile]
         gram, factor, transform, step = table[2, tile], table[3, tile], table[4, tile], 8 * size
-        g, f, t = doubles(gram), doubles(factor), doubles(transform)
+        g, f, t, rank = doubles(gram), doubles(factor), doubles(transform), 0
         for i in range(size * size):
             f[i] = t[i] = 0.0
         for i in range(size):
-            left[i] = g[i * size + i]
+            left[i], order[i] = g[i * size + i], i
             if not math.isfinite(left[i]):
                 pivots[tile, 0], most = math.nan, 0
-        for rank in range(min(size, most)):
-            chosen, pivot = 0, left[0]
-            for i in range(size):
-                if left[i] > pivot:
+        while rank < min(size, most):
+            chosen, pivot = rank, left[rank]
+            for i in range(rank + 1, size):
+                if left[i] >= pivot and (left[i] > pivot or order[i] < order[chosen]):
                     chosen, pivot = i, left[i]
             if pivot <= floor:
                 break
-            floor = max(floor, resolution * pivot)
-            pivots[tile, chosen], scale, row = pivot, 1 / math.sqrt(pivot), rank * size
-            for i in range(size):
-                f[row + i] = scale * g[chosen * size + i]
-            t[row + chosen] = scale
-            for rows in (factor, transform):
-                out, weights = rows + rank * step, factor + 8 * chosen
-                outer_strip(8, 8, 1, rows, 1, size, rank, out, 0, weights, 0, step, rows, step, 0, -scale)
-            left[chosen] = 0.0
-            for i in range(size):
+            floor, left[chosen] = max(floor, resolution * pivot), left[rank]
+            order[rank], order[chosen] = order[chosen], order[rank]
+            pivots[tile, order[rank]], scale, row = pivot, 1 / math.sqrt(pivot), rank * size
+            for i in range(rank):
+                f[i * size + rank], f[i * size + chosen] = f[i * size + chosen], f[i * size + rank]
+                spare[i] = f[i * size + rank]
+            for i in range(rank, size):
+                f[row + i] = scale * g[order[rank] * size + order[i]]
+            t[row + rank] = scale
+            # Whole vectors from the row's end back. What that puts before the diagonal is cleared at the end.
+            first = max(0, size - (size - rank + 3) // 4 * 4)
+            rows, weights = factor + 8 * first, scratch + line
+            outer_strip(
+                8, 8, 1, rows, 1, size - first, rank, rows + rank * step, 0, weights, 0, 8, rows, step, 0, -scale
+            )
+            for first in range(0, rank, _STRIP):
+                rows, width, depth = transform + first * (step + 8), min(_STRIP, size - first), rank - first
+                out = rows + depth * step
+                outer_strip(8, 8, 1, rows, 1, width, depth, out, 0, weights + 8 * first, 0, 8, rows, step, 0, -scale)
+            for i in range(rank, size):
                 left[i] -= f[row + i] * f[row + i]
+            rank += 1
+        for row in range(rank):
+            own, other = doubles(factor + row * step), doubles(transform + row * step)
+            for i in range(size):
+                spare[i], left[i] = own[i] if i >= row else 0.0, other[i]
+            for i in range(size):
+                own[order[i]], other[order[i]] = spare[i], left[i]
 
 
 @njit(types.void(int64, int64, int64, float64[::1]), fastmath=REORDER, **COMPILE)
