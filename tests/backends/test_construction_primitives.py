@@ -7,6 +7,7 @@ import scipy.special
 from tests.standin.places import place, running_on
 from tlrdask.backends import get_backend
 from tlrdask.backends.blocks import Blocks, covariance, reduce_rows
+from tlrdask.backends.interface import HINTS
 from tlrdask.backends.matern import radial_of
 
 
@@ -40,8 +41,8 @@ def test_reduced_rows_and_their_pivot_columns_give_the_matrix(backend):
     rng, rows, ranks = np.random.default_rng(0), np.array([12, 0, 3, 20, 4]), [5, 0, 3, 19, 0]
     matrices = [rng.standard_normal((n, r)) @ rng.standard_normal((r, 300)) for n, r in zip(rows, ranks, strict=True)]
     starts, stack = np.cumsum(rows) - rows, backend.asarray(np.concatenate(matrices))
-    pivots, transforms = reduce_rows(Blocks.of(stack).row_range(starts, rows), np.full(5, 1e-18))
-    assert (pivots >= 0).sum(axis=1).tolist() == ranks
+    found, pivots, transforms = reduce_rows(Blocks.of(stack).row_range(starts, rows), np.full(5, 1e-18))
+    assert found.tolist() == ranks and (pivots >= 0).sum(axis=1).tolist() == [5 + HINTS, 0, 3, 20, 0]
     for at in np.flatnonzero(ranks):
         matrix, rank = matrices[at], ranks[at]
         reduced, columns = backend.to_host(stack)[starts[at] :][:rank], pivots[at, :rank]

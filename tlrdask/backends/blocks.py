@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from tlrdask.backends import Array, Backend, backend_of
-from tlrdask.backends.interface import Form, Radial
+from tlrdask.backends.interface import HINTS, Form, Radial
 
 Sizes: TypeAlias = Any
 """An integer for each block, or what broadcasts to that."""
@@ -259,11 +259,12 @@ def eliminate(
     return Elimination(factor, transform, backend.eliminate(table, limits, resolution, max(1, largest(size))))
 
 
-def reduce_rows(rows: Blocks, floors: np.ndarray) -> tuple[np.ndarray, Blocks]:
-    """Gaussian elimination of new blocks, in place: the pivots and the transforms of `Backend.reduce_rows`."""
+def reduce_rows(rows: Blocks, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray, Blocks]:
+    """Gaussian elimination of new blocks, in place: the ranks, pivots and transforms of `Backend.reduce_rows`."""
     transform = Blocks.empty(rows.backend, rows.rows, rows.rows)
     table = _table(rows.address, rows.rows, rows.columns, rows.address, transform.address)
-    return rows.backend.reduce_rows(table, floors, max(1, largest(rows.rows))), transform
+    found = rows.backend.reduce_rows(table, floors, 1 + largest(rows.rows) + HINTS)
+    return found[:, 0].copy(), found[:, 1:], transform
 
 
 def covariance(out: Blocks, x: Blocks, y: Blocks, radial: Radial, *, add: bool = False) -> None:

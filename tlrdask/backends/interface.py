@@ -33,6 +33,7 @@ class Form(NamedTuple):
     """What is stored, row by row, is the operand's transpose."""
 
 
+HINTS = 4
 PIECE_BITS, PIECE_TERMS = 4, 8
 
 
@@ -106,11 +107,12 @@ class Backend(Protocol):
         """Gaussian elimination, in place, of float64 matrices R ≈ Cᵀ W, with T such that C = T R[:, pivots]ᵀ.
 
         The fields are rows and columns, then the addresses of R and of the square T, both without gaps. Step t swaps
-        the remaining row of the largest norm into place t, unless its square is no more than the matrix's floor. The
-        pivot is its largest entry, the first of equals, and is eliminated from the rows after it. Row t of W is that
-        row over the root of the pivot's magnitude. Each step writes its row of T, and the others stay as they are.
+        the remaining row of the largest norm into place t. The pivot is its largest entry, to eight digits, and is
+        eliminated from the rows after it. Row t of W is that row over the root of the pivot's magnitude. Each step
+        writes its row of T. The rank is the first t whose squared norm is no more than the matrix's floor. Up to
+        `HINTS` more steps follow, while anything is left: they show where the most is.
 
-        Returns (operations, width) on the host: the column of each step's pivot, then −1.
+        Returns (operations, width) on the host: the rank, the column of each step's pivot, and then −1.
         """
 
     def covariance(self, table: np.ndarray, radial: Radial, add: bool) -> None:

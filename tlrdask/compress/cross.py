@@ -13,6 +13,7 @@ import numpy as np
 
 from tlrdask.backends import Backend
 from tlrdask.backends.blocks import Blocks, copy, eliminate, multiply, product, reduce_rows
+from tlrdask.backends.interface import HINTS
 from tlrdask.compress.probes import Probes
 from tlrdask.compress.sources import Source
 from tlrdask.linalg.accuracy import Accuracy
@@ -51,7 +52,7 @@ class _Side:
         ranks = self.terms.rows.copy()
         ranks[tiles] += counts
         if len(full := np.flatnonzero(ranks > self._room)):
-            self._room[full] = 2 * (ranks[full] + self.probes.urgent[full])
+            self._room[full] = 2 * ranks[full] + self.probes.urgent[full] // 2
             larger = Blocks.empty(self.terms.backend, self._room[full], self.terms[full].columns)
             self.terms = self.terms.replaced(full, copy(larger, self.terms[full]))
         self.terms = self.terms.top(ranks)
@@ -75,24 +76,25 @@ class Cross:
         It cannot if its rank is too high, or if a user's kernel shows signs of an edge, which may cut a corner that no
         probe crosses. Those are the zeros of a compact support, and a direction that lives on a single point.
         """
-        clusters, m, own = self.source.clusters, self.accuracy.tile_size, np.full(len(tiles), self.index)
+        source, m, own = self.source, self.accuracy.tile_size, np.full(len(tiles), self.index)
         u, v = no_terms(self.backend, len(tiles), m)
-        sides = rowwise, columnwise = _Side(Probes(clusters, own, tiles), u), _Side(Probes(clusters, tiles, own), v)
-        highest = _HIGHEST_RANK * clusters.sizes[tiles]
+        sides = rowwise, columnwise = _Side(Probes(source, own, tiles), u), _Side(Probes(source, tiles, own), v)
+        highest = _HIGHEST_RANK * columnwise.probes.sizes
         good = np.maximum(rowwise.probes.urgent, columnwise.probes.urgent).clip(_MOST_PROBES) <= highest
         calm, wanted = np.zeros(len(tiles), np.int64), np.full(len(tiles), _FIRST_PROBES)
-        rng = np.random.default_rng(self.index)
+        hints, rng = np.full((len(tiles), HINTS), -1), np.random.default_rng(self.index)
         while len(active := np.flatnonzero(good & (calm < 2))):
             probed, other = sides
-            counts = np.maximum(wanted[active], probed.probes.urgent[active] + _SPARE_PROBES).clip(0, _MOST_PROBES)
-            rows = self._residuals(probed, other, active, counts, probed.probes.take(active, counts, rng), good)
+            counts = np.maximum(wanted[active], probed.probes.urgent[active] // 4).clip(0, _MOST_PROBES)
+            points = probed.probes.take(active, counts, hints[active], rng)
+            rows = self._residuals(probed, other, active, counts, points, good)
             # A row holds one m-th of the squared error.
             floors = (_STRICTER * self.accuracy.residuals[probed.terms.rows[active] + _SPARE_PROBES // 2]) ** 2 / m
-            pivots, transform = reduce_rows(rows, floors)
-            found, pivots = np.count_nonzero(pivots >= 0, axis=1), pivots[pivots >= 0]
+            found, pivots, transform = reduce_rows(rows, floors)
+            hints[active] = np.take_along_axis(pivots, found[:, None] + np.arange(HINTS), axis=1)
             if len(grown := np.flatnonzero(found)):
-                at, added = active[grown], found[grown]
-                other.probes.exclude(at.repeat(added), pivots)
+                at, added, pivots = active[grown], found[grown], pivots[np.arange(pivots.shape[1]) < found[:, None]]
+                other.probes.exclude(at, added, pivots)
                 columns = self._residuals(other, probed, at, added, pivots, good)
                 multiply(probed.grow(at, added), transform[grown].top(added).column_range(0, added), columns)
                 copy(other.grow(at, added), rows[grown].top(added))

@@ -14,7 +14,6 @@ import numpy as np
 from tlrdask.backends import Array, Backend, backend_of, on_device, refuse_masked
 from tlrdask.backends.blocks import Blocks, copy, covariance, multiply
 from tlrdask.backends.matern import radial_of
-from tlrdask.compress.probes import Clusters
 from tlrdask.kernels import Exponential, Gaussian, Matern, Sum
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.payload import Shared
@@ -77,9 +76,11 @@ class Source(Shared, ABC):
         return None
 
     @functools.cached_property
-    def clusters(self) -> Clusters:
+    def points_by_tile(self) -> np.ndarray:
+        """(tiles, axes, tile size). Copies of the last point fill the last tile."""
         assert self.points is not None
-        return Clusters.of(self.points if self.length_scales is None else self.points / self.length_scales, self.layout)
+        points = np.pad(self.points, ((0, -self.layout.n % self.layout.tile_size), (0, 0)), "edge")
+        return np.ascontiguousarray(points.reshape(self.layout.tiles, self.layout.tile_size, -1).transpose(0, 2, 1))
 
     @functools.cached_property
     def boxes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -120,7 +121,7 @@ class KernelSource(Source):
         stack, sizes = backend.empty((len(rows), m), np.float64), np.minimum(self.layout.n - tiles * m, m)
         out = Blocks.of(stack, backend).row_range(starts, counts)
         x = Blocks.of(backend.asarray(self.points[rows].T.copy()), backend).column_range(starts, counts)
-        y = Blocks.of(backend.asarray(self._by_axis[first : tiles.max() + 1]), backend)[tiles - first]
+        y = Blocks.of(backend.asarray(self.points_by_tile[first : tiles.max() + 1]), backend)[tiles - first]
         self._evaluate(out, x, y.column_range(0, sizes), scale)
         if sizes.min() < m:
             multiply(out.column_range(sizes, 0), out.column_range(0, 0), out.column_range(0, m - sizes))
@@ -128,7 +129,7 @@ class KernelSource(Source):
 
     def lower_triangle(self, backend: Backend, index: int, scale: float) -> Array:
         """``scale`` times a built-in kernel's diagonal tile, packed, and without any nugget."""
-        rows, points = np.arange(self.layout.size(index)), Blocks.of(backend.asarray(self._by_axis[index]))
+        rows, points = np.arange(self.layout.size(index)), Blocks.of(backend.asarray(self.points_by_tile[index]))
         packed = backend.xp.empty(len(rows) * (len(rows) + 1) // 2)
         out = Blocks.of(packed[None]).column_range(np.cumsum(rows), rows + 1)
         self._evaluate(out, points.column_range(rows, 1), points.column_range(0, rows + 1), scale)
@@ -142,12 +143,6 @@ class KernelSource(Source):
     @property
     def _materns(self) -> tuple[Matern, ...]:
         return cast("tuple[Matern, ...]", self.terms) if self.is_trusted else ()
-
-    @functools.cached_property
-    def _by_axis(self) -> np.ndarray:
-        """(tiles, axes, tile size)"""
-        points = np.pad(self.points, ((0, -self.layout.n % self.layout.tile_size), (0, 0)))
-        return np.ascontiguousarray(points.reshape(self.layout.tiles, self.layout.tile_size, -1).transpose(0, 2, 1))
 
     @property
     def length_scales(self) -> np.ndarray | None:

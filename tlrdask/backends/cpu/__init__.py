@@ -13,7 +13,8 @@ from tlrdask.backends.cpu.caching import compiled_once
 from tlrdask.backends.interface import Array, Device, Form, Radial, on_device
 
 with compiled_once():
-    from tlrdask.backends.cpu import copying, gram, products, simd, triangles
+    from tlrdask.backends.cpu import copying, gram, pivots, products, simd, triangles
+    from tlrdask.backends.cpu import radial as covariances
 
 # A load across two cache lines counts twice, and NumPy does not align arrays that far.
 _LINE = 64
@@ -67,24 +68,20 @@ class CpuBackend:
         copying.copy(table, itemsize, *source, scale, add)
 
     def eliminate(self, table: np.ndarray, floors: np.ndarray, resolution: float, width: int) -> np.ndarray:
-        pivots = np.zeros((len(floors), width))
-        gram.eliminate(table, floors, resolution, pivots, self._scratch(24 * width))
-        return pivots
+        found = np.zeros((len(floors), width))
+        gram.eliminate(table, floors, resolution, found, self._scratch(24 * width))
+        return found
 
     def reduce_rows(self, table: np.ndarray, floors: np.ndarray, width: int) -> np.ndarray:
-        from tlrdask.backends.cpu.reduction import reduce_rows  # Only construction waits for it to compile.
-
-        pivots = np.full((len(floors), width), -1)
-        reduce_rows(table, floors, pivots, self._scratch(8 * width))
-        return pivots
+        found = np.full((len(floors), width), -1)
+        pivots.reduce_rows(table, floors, found, self._scratch(8 * width))
+        return found
 
     def covariance(self, table: np.ndarray, radial: Radial, add: bool) -> None:
-        from tlrdask.backends.cpu.radial import SCRATCH_BYTES, covariance
-
         nu, variance, scales, pieces, first = radial
         tabulated = (0, 0) if pieces is None else (self.address(pieces), len(pieces))
-        scratch = self._scratch(SCRATCH_BYTES)
-        covariance(table, self.address(scales), len(scales), *tabulated, first, add, scratch, nu, variance)
+        scratch = self._scratch(covariances.SCRATCH_BYTES)
+        covariances.covariance(table, self.address(scales), len(scales), *tabulated, first, add, scratch, nu, variance)
 
     def squared_norms(self, rows: np.ndarray) -> np.ndarray:
         rows, out = np.ascontiguousarray(rows), np.empty(len(rows))

@@ -10,7 +10,7 @@ from numba import float64, int64, njit, types
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 
-from tlrdask.backends.cpu.compiling import COMPILE, doubles, readable
+from tlrdask.backends.cpu.compiling import COMPILE, bits, doubles, readable
 from tlrdask.backends.interface import PIECE_BITS, PIECE_TERMS
 
 _LOG2_E = 1 / math.log(2)
@@ -36,11 +36,6 @@ def _power_of_two(typing_context: Any, rounded: Any) -> Any:
         return builder.bitcast(builder.shl(exponent, word(52)), ir.DoubleType())
 
     return float64(float64), generate
-
-
-@intrinsic
-def _bits(typing_context: Any, real: Any) -> Any:
-    return int64(float64), lambda context, builder, signature, args: builder.bitcast(args[0], ir.IntType(64))
 
 
 @njit(float64(float64), fastmath={"contract"}, forceinline=True, **COMPILE)
@@ -75,9 +70,9 @@ def covariance(
                         # Subtracting before scaling keeps distances exact far from the origin.
                         s[j] = ((origin - y[j]) * inverse) ** 2 + (s[j] if axis else 0.0)
                 for j in range(length if count else 0):
-                    bits = _bits(s[j])
-                    c = doubles(pieces + 8 * PIECE_TERMS * min(max((bits >> _FRACTION_BITS) - first, 0), count - 1))
-                    t = (bits & (2**_FRACTION_BITS - 1)) * 0.5**_FRACTION_BITS - 0.5
+                    word = bits(s[j])
+                    c = doubles(pieces + 8 * PIECE_TERMS * min(max((word >> _FRACTION_BITS) - first, 0), count - 1))
+                    t = (word & (2**_FRACTION_BITS - 1)) * 0.5**_FRACTION_BITS - 0.5
                     low, high, t2 = c[0] + t * c[1], c[4] + t * c[5], t * t
                     s[j] = low + t2 * (c[2] + t * c[3] + t2 * (high + t2 * (c[6] + t * c[7])))
                 target = table[2, op] + 8 * (i * table[3, op] + start)

@@ -1,5 +1,7 @@
 // Batched Gaussian elimination, which picks the pivots of cross approximation. A block takes one matrix.
 
+constexpr int HINTS = 4;
+
 struct Reduction {
     double *matrix, *transform;
     double floor;
@@ -14,9 +16,9 @@ reduce_rows(const __grid_constant__ Table<Reduction> table, int* pivots, int wid
     const long long rows = op.rows, columns = op.columns;
     const int lane = threadIdx.x % LANES, warp = threadIdx.x / LANES;
     pivots += (long long)blockIdx.x * width;
-    for (int i = threadIdx.x; i < width; i += THREADS) pivots[i] = -1;
+    for (int i = threadIdx.x; i < width; i += THREADS) pivots[i] = i ? -1 : 0;
 
-    int column = 0;
+    int column = 0, rank = 0;
     for (int step = 0; step < rows; step++) {
         // A warp takes a row: it eliminates the last step's pivot, and finds the norm of what is left.
         Pivot mine = {-1, step};
@@ -33,7 +35,8 @@ reduce_rows(const __grid_constant__ Table<Reduction> table, int* pivots, int wid
             mine.consider({sum, i});
         }
         const Pivot longest = best_of_block(mine, of_warps[0]);
-        if (longest.value <= op.floor) break;
+        if (step == rank && longest.value > op.floor) rank++;
+        if (step == rank + HINTS || !(longest.value > 0)) break;
 
         double *top = op.matrix + step * columns, *row = op.matrix + longest.row * columns;
         mine = {-1, 0};
@@ -41,7 +44,7 @@ reduce_rows(const __grid_constant__ Table<Reduction> table, int* pivots, int wid
         const Pivot largest = best_of_block(mine, of_warps[1]);
         const double scale = 1 / sqrt(largest.value);
         column = largest.row;
-        if (threadIdx.x == 0) pivots[step] = column;
+        if (threadIdx.x == 0) pivots[0] = rank, pivots[1 + step] = column;
         for (int j = threadIdx.x; j < columns; j += THREADS) {
             const double entry = row[j];
             row[j] = top[j], top[j] = scale * entry;
