@@ -6,6 +6,7 @@ project, release = "tlrdask", tlrdask.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click"]
 default_role = "py:obj"
 myst_heading_anchors = 3
+smartquotes = False  # They would turn the -- of an option into a dash.
 
 # The docstrings give the types in words.
 autodoc_typehints = "none"
