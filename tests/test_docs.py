@@ -17,7 +17,7 @@ from tlrdask.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "examples.md").read_text(), re.DOTALL)
+IMPORTS, *EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "examples.md").read_text(), re.DOTALL)
 
 
 def public(module):
@@ -80,7 +80,7 @@ def test_every_option_has_help(command):
 def test_an_example_runs(number, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert "assert " in EXAMPLES[number]
-    exec(EXAMPLES[number], {})
+    exec(IMPORTS + EXAMPLES[number], {})
 
 
 @pytest.mark.parametrize(

@@ -47,13 +47,14 @@ def cholesky(
     tol : float, optional
         The absolute 2-norm error allowed in each tile; by default, A's. A looser one gives a preconditioner.
     pivot : {None, "frobenius", "spectral"}
-        Take next the tile row whose updated diagonal tile is largest in this norm.
+        Take next the tile row whose updated diagonal tile is largest in this norm. The spectral one comes from
+        power iteration.
     shift : float or "auto"
         Added to the diagonal. "auto" is a few ``tol``, enough for any semidefinite matrix.
     compensate : bool
         Add the paper's Schur compensation to each diagonal tile.
     seed : int
-        Of the random samples. The same seed gives the same factor.
+        Of the random samples. The same seed gives the same factor on the same resources.
     checkpoint : str or path, optional
         A folder or an fsspec URL. Finished columns are written there, and the same call resumes from them. The call
         itself then samples the matrix.
