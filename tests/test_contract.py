@@ -10,6 +10,7 @@ from sklearn.gaussian_process import kernels as sklearn
 import tlrdask as tlr
 from tests.standin.places import place, running_on
 from tests.support import exponential, factor_error, norm, random_points
+from tlrdask.collection.sizing import Resources
 
 pytestmark = [
     pytest.mark.filterwarnings("error::tlrdask.AccuracyWarning"),
@@ -105,6 +106,15 @@ def test_unfused_stages_change_nothing(device):
         unfused = tlr.cholesky(A)
     b = np.ones(400)
     np.testing.assert_array_equal(*dask.compute(unfused.solve(b), tlr.cholesky(A).solve(b)))
+
+
+def test_the_graph_for_many_threads(device, monkeypatch):
+    monkeypatch.setattr("tlrdask.collection.sizing.Resources.find", lambda: Resources(6, 0, 2**40))
+    points = random_points(330)
+    A = tlr.from_kernel(tlr.kernels.Exponential(0.2), points, tol=1e-6, tile_size=40, device=device)
+    with dask.config.set({"tlrdask.shards": 6, "tlrdask.band": 2, "tlrdask.ranges": 2}):
+        F = tlr.cholesky(A)
+    assert factor_error(F, exponential(points)) <= 1e-5
 
 
 @pytest.mark.parametrize("pivot", [None, "frobenius"])

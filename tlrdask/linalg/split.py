@@ -114,6 +114,9 @@ def merged(found: Sequence[AraState | None]) -> AraState | None:
     first = states[0]
     if any(state.origin != first.origin or not np.array_equal(state.batch, first.batch) for state in states):
         return None
+    # A matrix tile that was built again may have another rank, and with it another number of samples.
+    if any(not np.array_equal(part.rows, first.samples[0].rows) for state in states for part in state.samples):
+        return None
     return replace(
         first,
         couplings=tuple(piece for state in states for piece in state.couplings),
