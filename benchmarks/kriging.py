@@ -1,6 +1,6 @@
 """Kriging of the satellite temperatures of Heaton et al. (2019), scored beside the published methods.
 
-python -m benchmarks.kriging DATA_DIR [--json FILE] [--only fixed|fit|choose] [--subset N]
+python -m benchmarks.kriging DATA_DIR [--json FILE] [--only fixed|fit|choose|gpboost] [--gpboost] [--subset N]
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 from scipy.stats import norm
 
 from tlrdask.gp import GaussianProcess
-from tlrdask.kernels import Exponential, Matern, Sum
+from tlrdask.kernels import Exponential, Matern, Rotated, Sum
 
 SCORES = ("mae", "rmse", "crps", "coverage", "minutes")
 # From a transcription of Table 3 of the paper. The minutes are on the competition's hardware.
@@ -38,31 +38,27 @@ _PATCH = 200
 class Model:
     smoothness: tuple[float, ...]
     """Of each Matérn term, from the shortest range to the longest."""
-    angle: float | None = None
-    """With an angle, in degrees, each term has a length scale along that direction and another across it."""
+    is_anisotropic: bool = False
+    """Each term has a length scale along a fitted direction, and another across it."""
     trend: Any = "linear"
 
     @property
     def parameters(self) -> int:
-        turned = self.angle is not None
+        turned = self.is_anisotropic
         return len(self.smoothness) * (2 + turned) + turned + 1 + (3 if self.trend == "linear" else 1)
-
-    def coordinates(self, table: np.ndarray) -> np.ndarray:
-        cos, sin = math.cos(math.radians(self.angle or 0)), math.sin(math.radians(self.angle or 0))
-        return table[:, :2] @ np.array([[cos, -sin], [sin, cos]])
 
     def fit(self, train: np.ndarray, **options: Any) -> GaussianProcess:
         lengths = np.geomspace(0.02, 0.4, len(self.smoothness))
         terms = [
-            Matern(nu, length if self.angle is None else (length, length))
+            Matern(nu, (length, length) if self.is_anisotropic else length)
             for nu, length in zip(self.smoothness, lengths, strict=True)
         ]
-        process = GaussianProcess(Sum(tuple(terms)), nugget=0.02, trend=self.trend, **options)
-        return process.fit(self.coordinates(train), train[:, 2])
+        kernel = Rotated(Sum(tuple(terms))) if self.is_anisotropic else Sum(tuple(terms))
+        return GaussianProcess(kernel, nugget=0.02, trend=self.trend, **options).fit(train[:, :2], train[:, 2])
 
 
 # What `--only choose` selects.
-CHOSEN = Model((2.5, 0.5), angle=22.5)
+CHOSEN = Model((2.5, 0.5), is_anisotropic=True)
 
 
 def read(folder: Path, part: str) -> np.ndarray:
@@ -94,7 +90,7 @@ def score(truth: np.ndarray, mean: np.ndarray, std: np.ndarray | None = None) ->
 
 
 def choose(train: np.ndarray) -> dict[str, Any]:
-    """The lowest BIC on the training data: first among the kernels, then the directions, then the trends."""
+    """The lowest BIC on the training data: first among the kernels, then anisotropy, then the trends."""
     criteria: dict[Model, float] = {}
 
     def best_after(candidates: list[Model]) -> Model:
@@ -105,7 +101,7 @@ def choose(train: np.ndarray) -> dict[str, Any]:
         return min(criteria, key=criteria.__getitem__)
 
     best = best_after([Model(orders) for orders in [(0.5,), (1.5, 0.5), (2.5, 0.5), (1.5, 1.5), (1.5, 0.5, 1.5)]])
-    best = best_after([replace(best, angle=angle) for angle in (0, 22.5, 45, 67.5)])
+    best = best_after([replace(best, is_anisotropic=True)])
     best = best_after([replace(best, trend="constant")])
     click.echo(f"Chosen: {best}")
     return {"chosen": repr(best), "bic": {repr(model): value for model, value in criteria.items()}}
@@ -116,25 +112,44 @@ def run_fixed(train: np.ndarray, test: np.ndarray, tol: float) -> dict[str, Any]
     process = GaussianProcess(Exponential(0.12, 6.0), nugget=0.006, trend="linear", optimize=False, tol=tol)
     process.fit(train[:, :2], train[:, 2])
     fitted = time.perf_counter()
-    mean = process.predict(test[:, :2])
-    return score(test[:, 2], mean) | _facts(process, start, fitted)
+    mean, std = process.predict(test[:, :2], return_std=True, include_nugget=True)
+    return score(test[:, 2], mean, std) | _facts(process, start, fitted)
 
 
 def run_fit(train: np.ndarray, test: np.ndarray, tol: float, evaluations: int) -> dict[str, Any]:
     start = time.perf_counter()
     process = CHOSEN.fit(train, tol=tol, max_evaluations=evaluations, progress=True)
     fitted = time.perf_counter()
-    mean, std = process.predict(CHOSEN.coordinates(test), return_std=True, include_nugget=True)
+    mean, std = process.predict(test[:, :2], return_std=True, include_nugget=True)
     search = {"model": repr(CHOSEN), "evaluations": process.n_evaluations_, "converged": process.converged_}
     return score(test[:, 2], mean, std) | _facts(process, start, fitted) | search
 
 
-def _facts(process: GaussianProcess, start: float, fitted: float) -> dict[str, Any]:
+def run_gpboost(train: np.ndarray, test: np.ndarray, iterations: int) -> dict[str, Any]:
+    """Vecchia's approximation with GPBoost's default neighbours, an exponential kernel and a linear trend."""
+    try:
+        import gpboost
+    except ImportError as error:
+        raise click.UsageError(f"this case needs GPBoost ({error}): pip install gpboost") from error
+    centre = train[:, :2].mean(axis=0)
+    old, new = (np.column_stack([np.ones(len(table)), table[:, :2] - centre]) for table in (train, test))
+    start = time.perf_counter()
+    model = gpboost.GPModel(gp_coords=train[:, :2], cov_function="exponential", gp_approx="vecchia")
+    # GPBoost misreads values that are not contiguous.
+    model.fit(y=train[:, 2].copy(), X=old, params={"maxit": iterations})
+    fitted = time.perf_counter()
+    found = model.predict(gp_coords_pred=test[:, :2], X_pred=new, predict_var=True, predict_response=True)
+    facts = {"version": gpboost.__version__, "most_iterations": iterations}
+    return score(test[:, 2], found["mu"], np.sqrt(found["var"])) | _times(start, fitted) | facts
+
+
+def _times(start: float, fitted: float) -> dict[str, float]:
     end = time.perf_counter()
-    return {
-        "minutes": (end - start) / 60,
-        "fit_seconds": fitted - start,
-        "predict_seconds": end - fitted,
+    return {"minutes": (end - start) / 60, "fit_seconds": fitted - start, "predict_seconds": end - fitted}
+
+
+def _facts(process: GaussianProcess, start: float, fitted: float) -> dict[str, Any]:
+    return _times(start, fitted) | {
         "observations": len(process.y_train_),
         "kernel": repr(process.kernel_),
         "nugget": process.nugget_,
@@ -146,7 +161,8 @@ def _facts(process: GaussianProcess, start: float, fitted: float) -> dict[str, A
 def report(results: dict[str, dict[str, Any]]) -> None:
     for case, result in results.items():
         click.echo(f"{case}:" + "".join(f"\n  {name}: {value}" for name, value in result.items() if name not in SCORES))
-    rows = {f"tlrdask, {case}": [result.get(name) for name in SCORES] for case, result in results.items()}
+    labels = {"fixed": "tlrdask, fixed", "fit": "tlrdask, fit", "gpboost": "GPBoost, Vecchia"}
+    rows = {labels[case]: [result.get(name) for name in SCORES] for case, result in results.items()}
     click.echo("\n| Method | MAE | RMSE | CRPS | 95% coverage | Minutes |\n|---|---|---|---|---|---|")
     for method, values in rows.items():
         click.echo(f"| {method} | " + " | ".join("" if value is None else f"{value:.3f}" for value in values) + " |")
@@ -157,21 +173,32 @@ def report(results: dict[str, dict[str, Any]]) -> None:
 @click.command(help=__doc__)
 @click.argument("data_dir", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("--json", "json_file", type=click.Path(dir_okay=False, path_type=Path), help="Also write the results.")
-@click.option("--only", type=click.Choice(["fixed", "fit", "choose"]), help="By default, fixed and fit.")
+@click.option("--only", type=click.Choice(["fixed", "fit", "choose", "gpboost"]), help="By default, fixed and fit.")
+@click.option("--gpboost", "with_peer", is_flag=True, help="Also run GPBoost.")
+@click.option("--gpboost-iterations", "iterations", type=click.IntRange(min=1), default=10, show_default=True)
 @click.option("--subset", type=click.IntRange(min=400), metavar="N", help="Use N training and N test points.")
 @click.option("--tol", type=float, default=1e-5, show_default=True)
 @click.option("--max-evaluations", type=click.IntRange(min=1), default=22, show_default=True)
 def main(
-    data_dir: Path, json_file: Path | None, only: str | None, subset: int | None, tol: float, max_evaluations: int
+    data_dir: Path,
+    json_file: Path | None,
+    only: str | None,
+    subset: int | None,
+    tol: float,
+    max_evaluations: int,
+    with_peer: bool,
+    iterations: int,
 ) -> None:
     train, results = read(data_dir, "train"), {}
     if only == "choose":
         results["choose"] = choose(thinned(train, subset or _CHOICE_POINTS))
     else:
         train, test = thinned(train, subset), thinned(read(data_dir, "test"), subset)
-        if only != "fit":
+        if with_peer or only == "gpboost":
+            results["gpboost"] = run_gpboost(train, test, iterations)
+        if only in (None, "fixed"):
             results["fixed"] = run_fixed(train, test, tol)
-        if only != "fixed":
+        if only in (None, "fit"):
             results["fit"] = run_fit(train, test, tol, max_evaluations)
         report(results)
     if json_file:

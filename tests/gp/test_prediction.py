@@ -1,5 +1,6 @@
 import pickle
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client
@@ -15,7 +16,7 @@ from tests.gp.dense import KERNEL, Dense, field
 from tests.standin.places import place, running_on
 from tlrdask import CholeskyFactor, NotPositiveDefiniteError
 from tlrdask.gp import GaussianProcess, NotFittedError, _blocks, _draws
-from tlrdask.kernels import Exponential, Gaussian, Matern
+from tlrdask.kernels import Exponential, Gaussian, Matern, Rotated
 
 X, Y = field(500)
 NEW = np.random.default_rng(1).uniform(-0.2, 1.2, (40, 2))
@@ -70,6 +71,20 @@ def test_blocks_stream_and_the_factor_is_never_gathered(scheduler, monkeypatch):
     assert (np.abs(process.sample_y(NEW, 3).T - mean) < 5 * std).all()
     monkeypatch.setattr(_draws, "_FEW", 0)
     assert (np.abs(process.sample_y(NEW, 3).T - mean) < 5 * std).all()
+
+
+@pytest.mark.parametrize("kernel", [Rotated(Matern(1.5, (0.1, 0.3)), 20), lambda x, y: KERNEL(x, y) * (1 + x @ y.T)])
+def test_many_points_go_through_the_border_and_a_few_do_not(kernel, monkeypatch):
+    borders, border = [], CholeskyFactor.border
+    monkeypatch.setattr(CholeskyFactor, "border", lambda *args: borders.append(1) or border(*args))
+    monkeypatch.setattr(_blocks, "_BORDER_OBSERVATIONS", 0)
+    monkeypatch.setattr(_blocks, "_TILES_PER_THREAD", 2)
+    with dask.config.set(num_workers=1):
+        process = fixed(kernel, trend="linear").fit(X, Y)
+        assert_matches_dense(process)
+        assert not borders
+        assert_matches_dense(process, new=np.random.default_rng(1).uniform(-0.2, 1.2, (700, 2)))
+    assert len(borders) == 2
 
 
 @pytest.mark.cluster

@@ -95,6 +95,20 @@ def test_leaving_one_out_equals_kriging_without_it(trend):
         assert_allclose([means[row], stds[row] ** 2], [mean[0], variance[0, 0] + nugget[row]], atol=1e-5)
 
 
+@pytest.mark.filterwarnings("error::tlrdask.AccuracyWarning")
+@pytest.mark.parametrize("nugget", [1e-7, np.where(np.arange(700) % 5, 1e-3, 1e8)], ids=["tiny", "some huge"])
+def test_leaving_one_out_is_accurate_for_a_smooth_kernel(nugget):
+    (X, y), kernel = field(700), Matern(np.inf, 0.3)
+    stds = GaussianProcess(kernel, nugget, optimize=False).fit(X, y).leave_one_out()[1]
+    assert_allclose(stds**-2, np.linalg.inv(kernel(X, X) + nugget * np.eye(700)).diagonal(), rtol=1e-3)
+
+
+def test_leaving_one_out_warns_of_an_inaccurate_inverse(monkeypatch):
+    monkeypatch.setattr("tlrdask.linalg.inverse.RELATIVE_TOL", 10.0)
+    with pytest.warns(UserWarning, match="left-out variances are off"):
+        fixed(None, 0.05).fit(*field(700)).leave_one_out()
+
+
 def test_elevation_improves_the_rainfall_as_dense_algebra_says(data):
     table = np.loadtxt(data("north_american_rainfall.csv"), delimiter=",", skiprows=1)
     X, height, y = table[:, :2], table[:, 2], table[:, 3]

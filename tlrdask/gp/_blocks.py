@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 from tlrdask.backends import Array, Device, get_backend
 from tlrdask.backends.process import serial_blas
 from tlrdask.collection.sizing import Resources
+from tlrdask.compress.ordering import kd_order
 from tlrdask.compress.white_noise import white_variance
 from tlrdask.factor import CholeskyFactor
 from tlrdask.gp._observations import Covariance
@@ -23,6 +24,9 @@ from tlrdask.kernels import Kernel
 _BLOCK, _TASK, _PIECE = 2**24, 2**26, 2**18
 _BLOCKS_PER_THREAD = 8
 _WIDEST_BLOCK = 1024
+# With fewer observations, or fewer tiles of new points, the border's ranks are too near full to beat dense solves.
+_BORDER_OBSERVATIONS, _BORDER_TILES = 2**14, 2
+_TILES_PER_THREAD = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +44,25 @@ class CrossCovariance:
 
         return _stream(products, new, _TASK // len(self.points), "Kriging", progress)
 
-    def explained_variance(self, factor: CholeskyFactor, new: np.ndarray, progress: bool | None) -> np.ndarray:
-        """kᵀ K⁻¹ k, for the covariances k of each new point."""
+    def explained(
+        self, factor: CholeskyFactor, vectors: np.ndarray, new: np.ndarray, progress: bool | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """kᵀ K⁻¹ k and kᵀ K⁻¹ vectors, for the covariances k of each new point."""
+        m = factor.tile_size
+        if len(self.points) < _BORDER_OBSERVATIONS or len(new) < _BORDER_TILES * m:
+            products = self.times(np.asarray(factor.solve(vectors)), new, progress)
+            return self._by_solves(factor, new, progress), products
+        whitened, batch = factor.whiten(vectors).persist(), m * _TILES_PER_THREAD * Resources.find().threads
+        variances, products = np.empty(len(new)), np.empty((len(new), vectors.shape[1]))
+        with _bar(len(new), "Variances", progress) as bar:
+            # Compact batches, whose tiles have low ranks.
+            for rows in np.array_split(kd_order(new, m), range(batch, len(new), batch)):
+                border = factor.border(self.kernel, self.points, new[rows])
+                variances[rows], products[rows] = dask.compute(border.squared_norms(), border @ whitened)
+                bar.update(len(rows))
+        return variances, products
+
+    def _by_solves(self, factor: CholeskyFactor, new: np.ndarray, progress: bool | None) -> np.ndarray:
         source, n = _on_workers(self), len(self.points)
 
         def squared_norms(blocks: list[np.ndarray]) -> np.ndarray:

@@ -10,14 +10,16 @@ import numpy as np
 from dask.base import get_scheduler
 from scipy.spatial import KDTree
 
+from tlrdask.collection.progress import progress as progress_bars
 from tlrdask.compress.white_noise import white_variance
-from tlrdask.errors import AccuracyWarning, NotPositiveDefiniteError
+from tlrdask.errors import AccuracyWarning, CompressionWarning, NotPositiveDefiniteError
 from tlrdask.factor import CholeskyFactor, Report
 from tlrdask.gp._blocks import CrossCovariance, spans
 from tlrdask.gp._likelihood import Solver, exact_likelihood
 from tlrdask.gp._observations import Covariance, Nugget, Observations, Sites
 
 _INDISTINCT = 2e-15
+_LEFT_OUT_ERROR = 1e-3
 
 
 class Posterior:
@@ -105,13 +107,12 @@ class Posterior:
         return (new.basis @ coefficients + self.cross.times(weights, new.points, progress))[:, 0]
 
     def mean_and_variance(self, new: Sites, progress: bool | None) -> tuple[np.ndarray, np.ndarray]:
-        (coefficients, weights), basis = self.regression, new.basis
-        products = self.cross.times(np.hstack([weights, self._solved_basis]), new.points, progress)
+        coefficients, basis = self.regression[0], new.basis
+        vectors = np.hstack([self.data.values[:, None] - self.data.basis @ coefficients, self.data.basis])
+        explained, products = self.cross.explained(self.factor, vectors, new.points, progress)
         unexplained = (basis - products[:, 1:]).T
         of_trend = (unexplained * np.linalg.solve(self._trend_information, unexplained)).sum(axis=0)
-        of_field = self.cross.prior_variance(new.points) - self.cross.explained_variance(
-            self.factor, new.points, progress
-        )
+        of_field = self.cross.prior_variance(new.points) - explained
         return basis @ coefficients[:, 0] + products[:, 0], np.maximum(of_field, 0.0) + np.maximum(of_trend, 0.0)
 
     def covariance(self, new: Sites, progress: bool | None) -> np.ndarray:
@@ -162,6 +163,16 @@ class Posterior:
 
 
 def _inverse_diagonal(factor: CholeskyFactor, progress: bool | None) -> np.ndarray:
-    n = factor.shape[0]
-    blocks = (np.eye(n, block.stop - block.start, -block.start) for block in spans(n, n, "Leaving out", progress))
-    return np.concatenate([(np.asarray(factor.whiten(block)) ** 2).sum(axis=0) for block in blocks])
+    """The diagonal is far more accurate than the inverse as a whole, so it gets a check of its own."""
+    with warnings.catch_warnings(), progress_bars(progress):
+        warnings.simplefilter("ignore", CompressionWarning)
+        warnings.filterwarnings("ignore", "the inverse is off", AccuracyWarning)
+        diagonal = factor.inverse().diagonal().compute()
+    # Errors grow towards the first rows, which are computed last, and count most beside the smallest entries.
+    rows = np.union1d(factor.permutation[: factor.tile_size][:: 1 + factor.tile_size // 16], diagonal.argsort()[:8])
+    units = (np.arange(len(diagonal))[:, None] == rows).astype(np.float64)
+    error = np.abs(diagonal[rows] / (np.asarray(factor.whiten(units)) ** 2).sum(axis=0) - 1).max()
+    if not error <= _LEFT_OUT_ERROR:
+        message = f"the covariance is so ill-conditioned that left-out variances are off by {error:.1%}"
+        warnings.warn(f"{message}. Give a larger nugget.", AccuracyWarning, stacklevel=4)
+    return diagonal

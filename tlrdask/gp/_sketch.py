@@ -2,28 +2,43 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
+import dask
 import numpy as np
-from scipy.linalg import lapack
 from scipy.spatial import KDTree
 
+from tlrdask.backends import get_backend
+from tlrdask.backends.blocks import Blocks, covariance
+from tlrdask.backends.interface import Radial
+from tlrdask.backends.matern import radial_of
 from tlrdask.backends.process import serial_blas
+from tlrdask.collection.sizing import CPU_COUNT
 from tlrdask.compress.ordering import kd_order
 from tlrdask.gp._likelihood import Likelihood
 from tlrdask.gp._observations import Covariance, Nugget, Observations
+from tlrdask.gp._parameters import matern_terms
+from tlrdask.kernels import Rotated
 
 _FIRST_LEVEL = 256
 _CLUSTER = 64
 _NEIGHBOURS = 96
 _CANDIDATES = 48
+_BATCH, _STRIP = 6, 32
+# More threads would only wait for the GIL.
+_MOST_THREADS, _BATCHES_PER_THREAD = 4, 12
+# On the diagonal, it keeps a bordered matrix positive definite.
+_HUGE = 1e300
 
 
 @dataclass(frozen=True, eq=False)
 class _Block:
     rows: np.ndarray
-    """The neighbours, then the cluster."""
+    """The neighbours, then the cluster. A batch of blocks has a row for each."""
     neighbours: int
     weight: float
 
@@ -37,28 +52,51 @@ class Sketch:
 
     def __init__(self, data: Observations, scaled_points: np.ndarray, clusters: int) -> None:
         self._data, self._columns = data, np.column_stack([data.basis, data.values])
-        self._blocks = list(_blocks(scaled_points, clusters))
+        alike: dict[tuple[int, int, float], list[np.ndarray]] = {}
+        for block in _blocks(scaled_points, clusters):
+            alike.setdefault((len(block.rows), block.neighbours, block.weight), []).append(block.rows)
+        self._batches = [
+            _Block(np.array(rows[start : start + _BATCH]), neighbours, weight)
+            for (_, neighbours, weight), rows in alike.items()
+            for start in range(0, len(rows), _BATCH)
+        ]
 
     @property
     def thinning(self) -> float:
         """The most clusters that one stands for."""
-        return max(block.weight for block in self._blocks)
+        return max(batch.weight for batch in self._batches)
 
     def likelihood(self, kernel: Covariance, nugget: Nugget) -> Likelihood:
-        n, logdet, whitened = len(self._data.points), 0.0, []
-        nuggets = np.broadcast_to(nugget, n)
-        with serial_blas():
-            for block in self._blocks:
-                points = self._data.points[block.rows]
-                covariance = kernel(points, points)
-                covariance.reshape(-1)[:: len(points) + 1] += nuggets[block.rows]
-                lower, failed = lapack.dpotrf(covariance.T, lower=True, clean=False, overwrite_a=True)
-                if failed:
-                    raise np.linalg.LinAlgError("the covariance of a cluster is not positive definite")
-                solved, _ = lapack.dtrtrs(lower, self._columns[block.rows], lower=True)
-                logdet += 2 * block.weight * np.log(lower.diagonal()[block.neighbours :]).sum()
-                whitened.append(block.weight**0.5 * solved[block.neighbours :])
-            return Likelihood.from_whitened(self._data, logdet, np.concatenate(whitened))
+        terms, nuggets = matern_terms(kernel), np.broadcast_to(nugget, len(self._data.points))
+        assert terms is not None
+        backend, axes = get_backend("cpu"), self._data.points.shape[1]
+        radials = [radial_of(backend, term.nu, term.variance, np.full(axes, term.length_scale)) for term in terms]
+        whiten = functools.partial(self._whiten, kernel, radials, nuggets)
+        cores = dask.config.get("num_workers", None) or CPU_COUNT
+        threads = min(cores, _MOST_THREADS, len(self._batches) // _BATCHES_PER_THREAD)
+        with serial_blas(), ThreadPoolExecutor(max(threads, 1)) as pool:
+            logdets, whitened = zip(*(pool.map if threads > 1 else map)(whiten, self._batches), strict=True)
+            return Likelihood.from_whitened(self._data, math.fsum(logdets), np.concatenate(whitened))
+
+    def _whiten(
+        self, kernel: Covariance, radials: list[Radial], nuggets: np.ndarray, batch: _Block
+    ) -> tuple[float, np.ndarray]:
+        """The log-determinant of a batch's clusters, and their whitened columns: the last rows of a bordered factor."""
+        (count, size), width = batch.rows.shape, self._columns.shape[1]
+        points = self._data.points[batch.rows.ravel()]
+        points = kernel.along_axes(points) if isinstance(kernel, Rotated) else points
+        by_axis = Blocks.of(np.ascontiguousarray(points.reshape(count, size, -1).transpose(0, 2, 1)))[:, None]
+        matrices, starts = np.zeros((count, size + width, size + width)), np.arange(0, size, _STRIP)
+        stops = np.minimum(starts + _STRIP, size)
+        strips, own = Blocks.of(matrices).cut(starts, stops - starts), by_axis.column_range(starts, stops - starts)
+        for at, radial in enumerate(radials):
+            covariance(strips, own, by_axis.column_range(0, stops), radial, add=at > 0)
+        diagonals = matrices.reshape(count, -1)[:, :: size + width + 1]
+        diagonals[:, :size] += nuggets[batch.rows]
+        matrices[:, size:, :size], diagonals[:, size:] = self._columns[batch.rows].transpose(0, 2, 1), _HUGE
+        lower, cluster = np.linalg.cholesky(matrices), slice(batch.neighbours, size)
+        logdet = 2 * batch.weight * np.log(lower.diagonal(axis1=1, axis2=2)[:, cluster]).sum()
+        return logdet, batch.weight**0.5 * lower[:, size:, cluster].transpose(0, 2, 1).reshape(-1, width)
 
 
 def _blocks(points: np.ndarray, clusters: int) -> Iterator[_Block]:
