@@ -20,6 +20,7 @@ from tlrdask.gp._sketch import Sketch
 _THIN_CLUSTERS, _FULL_CLUSTERS = 24, 1024
 _STEPS_BACK = 12
 _MARGIN = 0.15
+_SKETCH_SLACK = 10.0
 
 
 @dataclass(frozen=True)
@@ -141,7 +142,10 @@ def _approximate(data: Observations, space: Parameters, search: Search, bar: tqd
     thin.is_shown = False
     full = full_sketch(data, space, vector, bar)
     vector = _step_back(full, space, vector)
-    return full, search.refine(full, thin, vector)[0] if sketch.thinning > 1 else search.descend(full, vector)
+    if sketch.thinning <= 1:
+        return full, search.descend(full, vector)
+    # On this much data the sketch's optimum is well off the exact one, so its last digits are not worth rounds.
+    return full, replace(search, precision=_SKETCH_SLACK * search.precision).refine(full, thin, vector)[0]
 
 
 def unrepaired_likelihood(data: Observations, solver: Solver, kernel: Covariance, nugget: Nugget) -> Likelihood:
