@@ -21,7 +21,8 @@ from tests.standin import DEVICE, MODULES
 from tests.standin.places import need_gpu, place, running_on
 from tests.support import exponential, factor_error, random_points
 from tlrdask.backends import get_backend, on_device, to_host
-from tlrdask.backends.cuda import CudaBackend, runtime
+from tlrdask.backends.cuda import runtime
+from tlrdask.backends.cuda.primitives import CudaBackend
 from tlrdask.cli import main
 from tlrdask.cli._cluster import cluster_options
 from tlrdask.cluster import link

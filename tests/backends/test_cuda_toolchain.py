@@ -18,6 +18,7 @@ from tlrdask.backends.cuda.launching import OPTIONS, THREADS, source
 pytestmark = [pytest.mark.toolchain, pytest.mark.timeout(900)]
 
 PRIMITIVES = "tests/backends/test_primitives.py"
+EVERY_KERNEL = PRIMITIVES, "tests/backends/test_construction_primitives.py"
 BARRIER = "__syncthreads();"
 
 
@@ -69,7 +70,7 @@ def replaced(folder, old, new, occurrence=0):
     ids=str,
 )
 def test_the_tests_fail_without_any_one_barrier(tmp_path, change):
-    status, output = run_compiled_tests(PRIMITIVES, STANDIN_SOURCE=replaced(tmp_path, *change))
+    status, output = run_compiled_tests(*EVERY_KERNEL, STANDIN_SOURCE=replaced(tmp_path, *change))
     assert status == 1 and re.search(r"^E +(assert|AssertionError|RuntimeError: the threads)", output, re.M), output
 
 
@@ -87,7 +88,7 @@ def sanitizers():
 
 
 def test_the_sanitizers_find_nothing(sanitizers):
-    status, output = run_compiled_tests(PRIMITIVES, "tests/backends/test_cuda_kernels.py", **sanitizers)
+    status, output = run_compiled_tests(*EVERY_KERNEL, "tests/backends/test_cuda_kernels.py", **sanitizers)
     assert status == 0 and " passed" in output and "skipped" not in output, output
 
 

@@ -25,14 +25,14 @@ def run(*arguments):
 def test_the_cpu_passes():
     result = run()
     assert result.exit_code == 0 and "GFLOP/s" in result.stdout and "FAIL" not in result.stdout
-    assert result.stdout.splitlines()[-1] == "PASS: all 15 checks passed on cpu."
+    assert result.stdout.splitlines()[-1] == "PASS: all 16 checks passed on cpu."
 
 
 @pytest.mark.parametrize("where", [place("compiled"), place("gpu")])
 def test_the_kernels_pass(request, where):
     with running_on(request, where) as device:
         outcomes = _trials.try_primitives(device)
-    assert len(outcomes) == 12 and [outcome for outcome in outcomes if not outcome.passed] == []
+    assert len(outcomes) == 13 and [outcome for outcome in outcomes if not outcome.passed] == []
 
 
 def in_this_process():
@@ -51,9 +51,10 @@ def test_every_worker_is_checked_and_a_wrong_kernel_fails(monkeypatch):
         workers = {f"Kernels on {worker}" for worker in cluster.scheduler.workers}
         monkeypatch.setattr(model, "copy_transposed", forgetful)
         result = run(*arguments)
+    assert [check for check in found["checks"] if not check["passed"]] == []
     assert found["passed"] and {check["where"] for check in found["checks"]} == {*workers, "Factorizations"}
     assert result.exit_code == 1 and result.stdout.count("FAILED  ragged copy, transposed") == 2
-    assert result.stdout.splitlines()[-1].startswith("FAIL: 2 of 27")
+    assert result.stdout.splitlines()[-1].startswith("FAIL: 2 of 29")
 
 
 def test_an_exception_or_a_nan_is_a_failure(monkeypatch):

@@ -15,7 +15,7 @@ import scipy.special
 from scipy.spatial.distance import cdist
 
 from tlrdask.backends import Backend, Device, get_backend
-from tlrdask.backends.blocks import DOUBLE, DTYPES, SINGLE, Blocks, copy, eliminate, multiply, product
+from tlrdask.backends.blocks import DOUBLE, DTYPES, SINGLE, Blocks, copy, eliminate, multiply, product, reduce_rows
 from tlrdask.backends.process import serial_blas
 from tlrdask.construct import from_kernel
 from tlrdask.factorize import cholesky, ldl
@@ -136,6 +136,20 @@ class _Primitives:
         rows = self._blocks([_random(_SAMPLES, _TILE)] * _TILES, DOUBLE)
         return np.max(errors), 1e-8, f"{self._per_second(lambda: eliminate(rows, 0.0)) * _TILES:,.0f} tiles/s"
 
+    def reductions(self) -> Found:
+        stacks = [_random(count, rank) @ _random(rank, 300) for count, rank in [(1, 1), (20, 7), (24, 24)]]
+        rows, errors = self._blocks(stacks, DOUBLE), []
+        pivots, transforms = reduce_rows(rows, np.full(len(stacks), 1e-16))
+        for t, stack in enumerate(stacks):
+            columns = pivots[t, pivots[t] >= 0]
+            reduced, transform = (self._backend.to_host(x[np.array([t])].stacked()) for x in (rows, transforms))
+            rank = len(columns)
+            weights = stack[:, columns] @ np.tril(transform[:rank, :rank]).T
+            errors += [abs(rank - np.linalg.matrix_rank(stack)), _error([weights @ reduced[:rank]], [stack])]
+        rows, floors = self._blocks([_random(_SAMPLES, _TILE)] * _TILES, DOUBLE), np.zeros(_TILES)
+        rate = self._per_second(lambda: reduce_rows(copy(rows.like(), rows), floors)) * _TILES
+        return np.max(errors), 1e-10, f"{rate:,.0f} tiles/s"
+
     def norms(self) -> Found:
         rows = _random(_TILES * _SAMPLES + 1, _TILE + 1).astype(np.float32)
         stacks = [self._backend.asarray(rows.astype(dtype)) for dtype in DTYPES.values()]
@@ -192,6 +206,7 @@ def try_primitives(device: Device) -> list[Outcome]:
             _outcome("ragged copy", trials.copies, False),
             _outcome("ragged copy, transposed", trials.copies, True),
             _outcome("batched pivoted Cholesky", trials.eliminations),
+            _outcome("batched row reduction", trials.reductions),
             _outcome("norms", trials.norms),
             _outcome("dense Cholesky", trials.diagonal_tile),
             _outcome("triangular solve", trials.triangles),

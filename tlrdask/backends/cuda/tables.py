@@ -1,8 +1,17 @@
-"""From the interface's tables to the records that the kernels read: which blocks of a launch do which operation."""
+"""From the interface's tables to the records that the kernels read: which blocks of a launch do which operation.
+
+The host must stay ahead of the device, so the records of the frequent launches are written by compiled loops.
+"""
 
 from __future__ import annotations
 
+from typing import Any
+
+import numba
 import numpy as np
+from numba import boolean, int64, njit
+
+from tlrdask.backends.cpu.compiling import COMPILE, readable
 
 
 def _record(addresses: str, integers: str, reals: str = "") -> np.dtype:
@@ -11,7 +20,7 @@ def _record(addresses: str, integers: str, reals: str = "") -> np.dtype:
 
 
 # As the structs of the same names in kernels/.
-PRODUCT = _record("out left right", "rows columns depth out_step left_step right_step first_block shape")
+PRODUCT = _record("out left right", "rows columns depth out_step left_step right_step first_block patch")
 COPY = _record("out source", "rows columns out_step source_step first_block unused")
 ELIMINATION = _record("gram factor transform", "size most", reals="floor")
 REDUCTION = _record("matrix transform", "rows columns", reals="floor")
@@ -24,26 +33,58 @@ _ENTRIES_OF_A_BLOCK = 2048
 
 def products(table: np.ndarray, add: bool, multiprocessors: int) -> tuple[np.ndarray, int]:
     """The records of the products that have something to do, and the number of blocks."""
-    busy = np.flatnonzero(table[0] * table[1] * (table[2] if add else 1))
-    # Blocks start in order. With the longest first, the short ones fill the gaps at the end.
-    table = table[:, busy[np.argsort(-table[2, busy], kind="stable")]]
-    sizes, depth = table[:2], table[2]
-    large = sizes > 2 * _SMALL
-    blocks = _patches(sizes, large)
-    if blocks.sum() < multiprocessors:
+    records = np.empty(table.shape[1], PRODUCT)
+    count, blocks = _write_products(table, add, False, records)
+    if 0 < blocks < multiprocessors:
         # Large patches would leave part of the device idle. Small ones are more, and share out a long depth.
-        large &= depth < _LARGE
-        blocks = _patches(sizes, large)
-    records, total = _records(PRODUCT, "rows columns depth out out_step left left_step right right_step", table, blocks)
-    records["shape"] = 2 * large[0] + large[1]
-    return records, total
+        count, blocks = _write_products(table, add, True, records)
+    return records[:count], blocks
+
+
+@njit((readable(int64, 2), boolean, boolean, numba.from_dtype(PRODUCT)[::1]), **COMPILE)
+def _write_products(table: Any, add: bool, spread: bool, records: Any) -> tuple[int, int]:
+    count, blocks, deepest = 0, 0, 0
+    for t in range(table.shape[1]):
+        deepest = max(deepest, table[2, t])
+    # Blocks start in order. With the deepest first, in classes a factor of two apart, the others fill the gaps.
+    while deepest >= 0:
+        below = deepest // 2 if deepest > _LARGE else -1
+        for t in range(table.shape[1]):
+            rows, columns, depth = table[0, t], table[1, t], table[2, t]
+            if not (below < depth <= deepest and rows and columns and (depth or not add)):
+                continue
+            may_be_large = not spread or depth < _LARGE
+            tall, wide = may_be_large and rows > 2 * _SMALL, may_be_large and columns > 2 * _SMALL
+            op = records[count]
+            op.rows, op.columns, op.depth, op.first_block, op.patch = rows, columns, depth, blocks, 2 * tall + wide
+            op.out, op.left, op.right = table[3, t], table[5, t], table[7, t]
+            op.out_step, op.left_step, op.right_step = table[4, t], table[6, t], table[8, t]
+            count += 1
+            blocks += (-rows // (_LARGE if tall else _SMALL)) * (-columns // (_LARGE if wide else _SMALL))
+        deepest = below
+    return count, blocks
 
 
 def copies(table: np.ndarray, transposed: bool) -> tuple[np.ndarray, int]:
     """The records of the copies that have something to do, and the number of blocks."""
-    table = table[:, np.flatnonzero(table[0] * table[1])]
-    blocks = (-table[:2] // _COPY_SIDE).prod(axis=0) if transposed else -(-table[0] * table[1] // _COPY_SIDE**2)
-    return _records(COPY, "rows columns out out_step source source_step", table, blocks)
+    records = np.empty(table.shape[1], COPY)
+    count, blocks = _write_copies(table, transposed, records)
+    return records[:count], blocks
+
+
+@njit((readable(int64, 2), boolean, numba.from_dtype(COPY)[::1]), **COMPILE)
+def _write_copies(table: Any, transposed: bool, records: Any) -> tuple[int, int]:
+    count, blocks = 0, 0
+    for t in range(table.shape[1]):
+        rows, columns = table[0, t], table[1, t]
+        if rows and columns:
+            op = records[count]
+            op.rows, op.columns, op.first_block = rows, columns, blocks
+            op.out, op.out_step, op.source, op.source_step = table[2, t], table[3, t], table[4, t], table[5, t]
+            count += 1
+            squares = (-rows // _COPY_SIDE) * (-columns // _COPY_SIDE)
+            blocks += squares if transposed else -(-rows * columns // (_COPY_SIDE * _COPY_SIDE))
+    return count, blocks
 
 
 def eliminations(table: np.ndarray, floors: np.ndarray) -> np.ndarray:
@@ -67,17 +108,8 @@ def covariances(table: np.ndarray) -> tuple[np.ndarray, int]:
     """The records of the operations that have entries, and the number of blocks."""
     table = table[:, np.flatnonzero(table[0] * table[1])]
     blocks = -(-table[0] * table[1] // _ENTRIES_OF_A_BLOCK)
-    return _records(COVARIANCE, "rows columns out out_step x x_step y y_step", table, blocks)
-
-
-def _patches(sizes: np.ndarray, large: np.ndarray) -> np.ndarray:
-    down, across = -sizes // np.where(large, _LARGE, _SMALL)
-    return down * across
-
-
-def _records(kind: np.dtype, names: str, table: np.ndarray, blocks: np.ndarray) -> tuple[np.ndarray, int]:
-    records, ends = np.zeros(len(blocks), kind), np.add.accumulate(blocks)
-    for name, field in zip(names.split(), table, strict=True):
+    records, ends = np.empty(len(blocks), COVARIANCE), np.add.accumulate(blocks)
+    for name, field in zip(("rows", "columns", "out", "out_step", "x", "x_step", "y", "y_step"), table, strict=True):
         records[name] = field
     records["first_block"] = ends - blocks
     return records, int(ends[-1]) if len(ends) else 0

@@ -7,7 +7,7 @@
 struct Product {
     void* out;
     const void *left, *right;
-    int rows, columns, depth, out_step, left_step, right_step, first_block, shape;
+    int rows, columns, depth, out_step, left_step, right_step, first_block, patch;
 };
 
 constexpr int SHARED_ENTRIES = 16 * (THREADS + 8);
@@ -81,8 +81,8 @@ __device__ void multiply_patch(const Product& op, Form left_form, Form right_for
     using Right = Strip<Real, COLUMNS, CHUNK>;
     static_assert(Left::SIZE + Right::SIZE <= SHARED_ENTRIES, "the strips fit where the teams add up");
 
-    const int patch = blockIdx.x - op.first_block, across = (op.columns + COLUMNS - 1) / COLUMNS;
-    const int top = patch / across * ROWS, edge = patch % across * COLUMNS;
+    const int mine = blockIdx.x - op.first_block, across = (op.columns + COLUMNS - 1) / COLUMNS;
+    const int top = mine / across * ROWS, edge = mine % across * COLUMNS;
     const int team = threadIdx.x / TEAM, y = threadIdx.x % TEAM / (COLUMNS / 4), x = threadIdx.x % (COLUMNS / 4);
     Left left(op.left, op.left_step, top, op.rows, left_form.single(), !left_form.transposed());
     Right right(op.right, op.right_step, edge, op.columns, right_form.single(), right_form.transposed());
@@ -126,7 +126,7 @@ __device__ void multiply_patch(const Product& op, Form left_form, Form right_for
 
 template <class Real>
 __device__ void multiply(const Product& op, Form left, Form right, Real scale, bool add, Real* shared) {
-    switch (op.shape) {
+    switch (op.patch) {
         case 0: return multiply_patch<Real, 16, 16>(op, left, right, scale, add, shared);
         case 1: return multiply_patch<Real, 16, 64>(op, left, right, scale, add, shared);
         case 2: return multiply_patch<Real, 64, 16>(op, left, right, scale, add, shared);

@@ -31,9 +31,11 @@ extern "C" __global__ void __launch_bounds__(THREADS) covariance(
 ) {
     const Covariance op = table.of_this_block();
     const long long start = (long long)(blockIdx.x - op.first_block) * ENTRIES_OF_A_BLOCK;
-    const long long stop = min(start + ENTRIES_OF_A_BLOCK, (long long)op.rows * op.columns);
-    for (long long at = start + threadIdx.x; at < stop; at += THREADS) {
-        const long long row = at / op.columns, column = at % op.columns;
+    // Dividing in 64 bits would cost each entry as much as its exponential.
+    const int top = start / op.columns, edge = start % op.columns;
+    for (unsigned at = edge + threadIdx.x; at < edge + unsigned(ENTRIES_OF_A_BLOCK); at += THREADS) {
+        const long long row = top + at / op.columns, column = at % op.columns;
+        if (row >= op.rows) return;
         double squared = 0;
         for (long long axis = 0; axis < axes; axis++) {
             // Subtracting before scaling keeps distances exact far from the origin.
