@@ -51,7 +51,9 @@ class Memory:
         end = address + (np.maximum(0, (rows - 1) * step) + columns) * itemsize
         with self._lock:
             self._strike_off()
-            ends = np.append(self._ends, 0)[np.searchsorted(np.array(self._starts), first, "right") - 1]
+            # Copies: a profiler that holds a frame would keep a view alive, and then the arrays could not grow.
+            starts, ends = (np.frombuffer(edges.tobytes(), np.int64) for edges in (self._starts, self._ends))
+        ends = np.append(ends, 0)[np.searchsorted(starts, first, "right") - 1]
         if np.any(((end > ends) | (address % itemsize != 0)) & (rows * columns > 0)):
             raise RuntimeError(
                 "CUDA_ERROR_ILLEGAL_ADDRESS: an operand lies on the host, out of bounds or in freed memory"
