@@ -199,6 +199,11 @@ def from_array(
         largest = checks.symmetric_array(a, job.spec)
         # A scheduler unpickles the graph, and it has no GPU to put an array on.
         a = to_host(a) if on_device(a) and Resources.find().workers else a
+        if on_device(a) and a.device.id:
+            raise ValueError(
+                f"the array is on GPU {a.device.id}, and without a cluster all work runs on GPU 0; "
+                "choose the GPU with CUDA_VISIBLE_DEVICES, or copy the array"
+            )
         source = ArraySource(job.layout, a, order, largest)
         rows = (a[start : start + 256] for start in range(0, len(a), 256))
         return job.from_source(source, [tokenize(to_host(block)) for block in rows] if on_device(a) else a)

@@ -1,12 +1,16 @@
 """The CUDA back end's use of cuSOLVER, and CuPy arrays at the public interface."""
 
 import sys
+from types import SimpleNamespace
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
+from dask.core import flatten
 
 import tlrdask as tlr
+from tests import standin
 from tests.standin.places import place, running_on
 from tests.support import exponential, norm, random_points
 from tlrdask.backends import get_backend, on_device
@@ -44,6 +48,28 @@ def test_device_input_implies_the_device_and_gets_device_results(cuda, source):
     for x in (F.solve(cuda.asarray(b)).compute(), F.compute().solve(cuda.asarray(b))):
         assert on_device(x)
         np.testing.assert_allclose(dense @ cuda.to_host(x), b, atol=1e-7)
+
+
+def test_another_librarys_device_array_is_taken(cuda):
+    dense, b = exponential(random_points(30)), cuda.asarray(np.ones(30))
+    interface = {"shape": (30,), "typestr": "<f8", "data": (b.data.ptr, False), "version": 3}
+    lazy = tlr.cholesky(tlr.from_array(dense, device="cuda")).solve(SimpleNamespace(__cuda_array_interface__=interface))
+    x = lazy.compute()
+    np.testing.assert_allclose(dense @ cuda.to_host(x), 1, atol=1e-7)
+
+
+def test_an_array_on_another_gpu_is_refused(monkeypatch):
+    with standin.installed() as xp:
+        monkeypatch.setattr(xp.ndarray, "device", SimpleNamespace(id=1))
+        with pytest.raises(ValueError, match=r"on GPU 1.*CUDA_VISIBLE_DEVICES"):
+            tlr.from_array(xp.eye(3))
+
+
+def test_a_device_result_is_finished_when_its_task_returns():
+    with standin.installed() as xp:
+        x = tlr.cholesky(tlr.from_array(xp.eye(3))).solve(xp.eye(3))
+        dask.get(dict(x.__dask_graph__()), list(flatten(x.__dask_keys__())))
+        assert standin.DEVICE.queued == 0
 
 
 def test_cg_takes_a_device_matrix(cuda):

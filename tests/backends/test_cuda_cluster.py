@@ -26,7 +26,10 @@ from tlrdask.backends.cuda.primitives import CudaBackend
 from tlrdask.cli import main
 from tlrdask.cli._cluster import cluster_options
 from tlrdask.cluster import link
+from tlrdask.graph import supply
+from tlrdask.graph.parking import ParkedPanel
 from tlrdask.linalg.ara import AraState
+from tlrdask.tiles.panel import MatrixPanel
 from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.shard import Shard
 
@@ -64,6 +67,17 @@ def test_containers_travel(on_cuda, serializers):
         for before, after in zip(sent.arrays(), deserialize(header, frames).arrays(), strict=True):
             assert on_device(before) == on_device(after) == (before.dtype.kind == "f")
             np.testing.assert_array_equal(to_host(after), to_host(before), strict=True)
+
+
+def test_shares_of_a_matrix_are_on_the_device_unless_it_is_parked():
+    with standin.installed():
+        graph = dict(matrix().__dask_graph__())
+        panel = next(x for x in dask.get(graph, list(graph)) if isinstance(x, MatrixPanel) and x.low_rank.ranks.any())
+        parked = ParkedPanel(panel)
+        with DEVICE.counting() as counts:
+            assert not parked.on_device and not supply._share([parked], range(1, 4, 2)).on_device
+        header, frames = serialize(supply._share([panel], range(1, 4, 2)), ("cuda", "pickle"), on_error="raise")
+        assert not counts and any(map(on_device, frames)) and deserialize(header, frames).on_device
 
 
 def test_host_containers_are_left_to_pickle():
@@ -196,6 +210,7 @@ def lose_cusolver(patch):
         (lose_cusolver, "cannot load cuSOLVER"),
         (lambda patch: patch.setattr(MODULES["cupy.cuda.nvrtc"], "getVersion", no_driver), "cannot load NVRTC"),
         (lambda patch: patch.setenv("CUPY_CUDA_PER_THREAD_DEFAULT_STREAM", "1"), "still writing"),
+        (lambda patch: patch.setenv("CUPY_ENABLE_UMP", "1"), "CUPY_ENABLE_UMP"),
         (lambda patch: patch.setenv("CUPY_TF32", "1"), "CUPY_TF32"),
     ],
 )

@@ -98,7 +98,7 @@ def test_a_kernels_arguments_must_have_its_types(xp):
     pack, matrix = xp.RawModule(code=source()).get_function("pack"), xp.eye(2)
     for wrong, size in [(matrix, 2), (matrix.astype(np.float32), np.int32(2)), (np.eye(2), np.int32(2))]:
         with pytest.raises(TypeError, match="would misread"):
-            pack((2,), (256,), (xp.empty(3), None, wrong, size))
+            pack((2,), (256,), (xp.empty(3), np.uintp(0), wrong, size))
 
 
 def test_an_array_cannot_arrive_where_there_is_no_device():

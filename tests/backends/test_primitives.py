@@ -81,7 +81,7 @@ def test_products_that_are_cut_into_pieces(backend, sizes):
         check_products(backend, shapes, sizes, (False, *flags), add)
 
 
-@pytest.mark.parametrize("count", [72, 73, 100, 101, 300])
+@pytest.mark.parametrize("count", [70, 71, 99, 100, 300])
 def test_long_tables(backend, count):
     rng = np.random.default_rng(count)
     check_products(backend, rng.integers(1, 6, (count, 3)).tolist(), (8, 4, 8), (False, True, False), add=True)

@@ -122,6 +122,10 @@ class ndarray:
         return SimpleNamespace(ptr=self._data.ctypes.data if self._data.size else 0)
 
     @property
+    def device(self):
+        return SimpleNamespace(id=0)
+
+    @property
     def flags(self):
         flags = self._data.flags
         return SimpleNamespace(c_contiguous=flags.c_contiguous, f_contiguous=flags.f_contiguous)

@@ -168,6 +168,10 @@ class Device:
         return {"MultiProcessorCount": DEVICE.multiprocessors}
 
 
+def get_current_stream():
+    return SimpleNamespace(synchronize=lambda: DEVICE.count(syncs=1))
+
+
 class MemoryPool:
     def malloc(self, size):
         raise MemoryError("the stand-in's arrays are NumPy's")
@@ -196,7 +200,7 @@ _module(
     get_default_memory_pool=lambda: _POOL,
 )
 _module("cupy.linalg", cholesky, eigh)
-_module("cupy.cuda", Device, get_allocator=lambda: _POOL.malloc)
+_module("cupy.cuda", Device, get_current_stream, get_allocator=lambda: _POOL.malloc)
 _module("cupy.cuda.nvrtc", getVersion=lambda: (12, 9))
 _module("cupy.cuda.cusolver")
 _module("cupy.cuda.runtime", getDeviceCount=lambda: 1, memGetInfo=lambda: (DEVICE.free_bytes, DEVICE.total_bytes))

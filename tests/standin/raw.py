@@ -23,7 +23,7 @@ def signatures(code):
 def _argument(value, kind):
     """Its bytes, as CuPy would pass them."""
     if kind.endswith("*"):
-        if value is None:
+        if isinstance(value, np.uintp) and not value:
             return np.zeros(1, np.int64)
         if (
             isinstance(value, ndarray)

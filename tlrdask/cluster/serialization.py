@@ -32,7 +32,7 @@ def _sizeof_shard(shard: Shard) -> int:
 
 
 def _holds_device_arrays(payload: Payload) -> bool:
-    return any(on_device(array) for array in payload.arrays())
+    return payload.on_device
 
 
 class _Splitter(pickle.Pickler):

@@ -35,7 +35,10 @@ def real_array(name: str, values: Any) -> Array:
     elif hasattr(values, "toarray"):
         raise TypeError(f"{name} must be a dense array, and sparse input is not supported; call toarray() on it first")
     refuse_masked(name, values)
-    if not isinstance(values, da.Array) and not on_device(values):
+    if on_device(values):
+        # Other libraries' device arrays become CuPy's.
+        values = backend_of(values).asarray(values)
+    elif not isinstance(values, da.Array):
         values = np.asarray(values)
     if values.dtype.kind == "c":
         raise TypeError(f"{name} is complex; only real symmetric matrices and real vectors are supported")

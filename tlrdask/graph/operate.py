@@ -33,7 +33,13 @@ def _enter(device: Device, layout: Layout, permutation: np.ndarray, columns: Arr
 
 def _leave(operation: Operation, summary: Summary, permutation: np.ndarray, x: Array, like: Device) -> Array:
     result = operation.finish(summary, permutation, x)
-    return get_backend(like).asarray(result) if like == "cuda" else to_host(result)
+    if like != "cuda":
+        return to_host(result)
+    backend = get_backend(like)
+    result = backend.asarray(result)
+    # The caller may read it in a stream of their own, which does not wait for this one.
+    backend.xp.cuda.get_current_stream().synchronize()
+    return result
 
 
 def _run(step: Pass, device: Device, summary: Summary, panels: Sequence[Panel], x: Array, opens: bool) -> Array:

@@ -60,6 +60,10 @@ class ParkedPanel(MatrixPanel):
     def low_rank(self) -> LowRankTiles:
         return self.loaded().low_rank
 
+    @property
+    def on_device(self) -> bool:
+        return False
+
     def map_arrays(self, function: Callable[[Array], Array]) -> Any:
         return self.loaded().map_arrays(function)
 

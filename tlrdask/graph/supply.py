@@ -54,7 +54,7 @@ class Parts(Payload):
 
 
 @dataclass(frozen=True, eq=False)
-class _Share:
+class _Share(Payload):
     """One shard's view of whole panels. It is copied out of them only to travel."""
 
     panels: dict[int, MatrixPanel]
@@ -63,7 +63,12 @@ class _Share:
     def panel(self, k: int, rows: np.ndarray) -> MatrixPanel:
         return self.panels[k]
 
-    def __sizeof__(self) -> int:
+    @property
+    def on_device(self) -> bool:
+        return any(panel.on_device for panel in self.panels.values())
+
+    @property
+    def nbytes(self) -> int:
         return sum(panel.nbytes for panel in self.panels.values()) // self.rows.step
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -20,6 +20,11 @@ class Payload:
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self.arrays())
 
+    @property
+    def on_device(self) -> bool:
+        """It keeps memory of a GPU alive."""
+        return any(on_device(array) for array in self.arrays())
+
     def arrays(self) -> Iterator[Array]:
         return _arrays(_values(self))
 

@@ -13,9 +13,10 @@ THREADS, WARPS = 256, 8
 OPTIONS = ("--std=c++17",)
 _OLDEST_CAPABILITY = 70
 _INTEGERS = (int, np.integer, np.bool_)
+_NULL = np.uintp(0)
 _FILES = ("common.cu", "multiply.cu", "copy.cu", "eliminate.cu", "reduce.cu", "radial.cu", "rows.cu")
 # A kernel's arguments may take 4096 bytes in all.
-_INLINED_BYTES, _HEADER_BYTES = 4032, 16
+_INLINED_BYTES, _HEADER_BYTES = 3968, 16
 
 
 @functools.cache
@@ -54,7 +55,7 @@ class Kernels:
         """Python's integers and flags are passed as C's ``int``, its floats as ``double``, and None as null."""
         # CuPy would run an empty grid as one block, and pass an integer in 64 bits.
         if blocks:
-            typed = tuple(np.int32(x) if isinstance(x, _INTEGERS) else x for x in arguments)
+            typed = tuple(np.int32(x) if isinstance(x, _INTEGERS) else _NULL if x is None else x for x in arguments)
             self._function(name)((blocks,), (THREADS,), typed)
 
     def launch_table(self, name: str, blocks: int, records: np.ndarray, *arguments: Any) -> None:

@@ -13,6 +13,7 @@ _UNSPILLED_SHARE = 0.2
 _REFUSED = {
     "CUPY_TF32": "rounds float32 products to 10 bits, which breaks the tolerance",
     "CUPY_CUDA_PER_THREAD_DEFAULT_STREAM": "would let a task read what another thread's task is still writing",
+    "CUPY_ENABLE_UMP": "would let the host free an array that a kernel has yet to read",
 }
 
 

@@ -10,7 +10,7 @@ template <class Operation>
 struct Table {
     const Operation* uploaded;
     long long count;
-    Operation inlined[4032 / sizeof(Operation)];
+    Operation inlined[3968 / sizeof(Operation)];
 
     __device__ const Operation* operations() const { return uploaded ? uploaded : inlined; }
 
