@@ -139,9 +139,9 @@ class _Primitives:
     def reductions(self) -> Found:
         stacks = [_random(count, rank) @ _random(rank, 300) for count, rank in [(1, 1), (20, 7), (24, 24)]]
         rows, errors = self._blocks(stacks, DOUBLE), []
-        pivots, transforms = reduce_rows(rows, np.full(len(stacks), 1e-16))
+        ranks, pivots, transforms = reduce_rows(rows, np.full(len(stacks), 1e-16))
         for t, stack in enumerate(stacks):
-            columns = pivots[t, pivots[t] >= 0]
+            columns = pivots[t, : ranks[t]]
             reduced, transform = (self._backend.to_host(x[np.array([t])].stacked()) for x in (rows, transforms))
             rank = len(columns)
             weights = stack[:, columns] @ np.tril(transform[:rank, :rank]).T
