@@ -6,8 +6,14 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import tlrdask as tlr
+from tests.standin.places import place, running_on
 from tests.support import random_points
+from tlrdask.backends import to_host
+from tlrdask.compress.column import CompressSpec, compress_column, compress_diagonal, compress_part, join_column
+from tlrdask.compress.ordering import kd_order
+from tlrdask.compress.sources import KernelSource
 from tlrdask.kernels import Exponential, Gaussian, Kernel, Matern
+from tlrdask.tiles.layout import Layout
 
 TOL = 1e-5
 SQUARE = random_points(2048)
@@ -84,3 +90,59 @@ def test_how_many_entries_are_evaluated(construction, least, most):
     with dask.config.set({"tlrdask.construction": construction}):
         tlr.from_kernel(counting, tlr.problems.grid(128, 128), tol=1e-3, tile_size=256).compute()
     assert least <= sum(sizes) / (128**4 / 2) <= most
+
+
+def source_and_spec(kernel, points, tol, tile_size, device="cpu"):
+    layout = Layout(len(points), tile_size)
+    source = KernelSource(layout, kernel, points[kd_order(points, tile_size)], np.zeros(len(points)))
+    return source, CompressSpec(layout, device, tol, True, True, 2**26).for_source(source)
+
+
+def dense_tiles(panel):
+    tiles = map(panel.low_rank.tile, range(len(panel.tiles)))
+    return np.array([panel.unit * to_host(u).T @ to_host(v) for u, v in tiles])
+
+
+def assert_column_is_within_tol(source, panel):
+    m, points = source.layout.tile_size, source.points
+    exact = source.kernel(points[source.layout.span(panel.index)], points[(panel.index + 1) * m :])
+    exact = np.pad(exact, ((0, 0), (0, -len(points) % m))).reshape(m, -1, m).transpose(1, 0, 2)
+    assert np.linalg.norm(dense_tiles(panel) - exact, 2, axis=(1, 2)).max() <= panel.tol
+
+
+def on_lines(n, seed):
+    points = random_points(n, seed=seed)
+    return np.column_stack([np.round(20 * points[:, 0]) / 20, points[:, 1]])
+
+
+@pytest.mark.parametrize(
+    ("kernel", "points", "tol"),
+    [
+        pytest.param(Exponential(0.3), random_points(600, 3)[np.arange(4000) ** 2 % 599], 1e-9, id="repeats"),
+        pytest.param(Matern(0.2, 0.2), random_points(4000), 1e-7, id="rough borders"),
+        pytest.param(Matern(1.0, 0.5), on_lines(4000, 0), 3e-11, id="terms that cancel"),
+        pytest.param(Exponential((0.05, 1.0)), random_points(4000), 1e-6, id="anisotropic"),
+    ],
+)
+def test_touching_clusters_are_sampled_within_tol(kernel, points, tol):
+    source, spec = source_and_spec(kernel, points, tol, 256)
+    for index in (0, 5, 9):
+        panel = compress_column(source, spec, index)
+        assert_column_is_within_tol(source, panel)
+        assert panel.work.counts["sampled_tiles"] >= len(panel.tiles) - 2
+
+
+@pytest.mark.parametrize("where", [place("cpu"), place("standin"), place("gpu")])
+@pytest.mark.parametrize("built_in", [True, False])
+def test_a_column_can_be_sampled_in_parts(request, where, built_in):
+    kernel = Matern(0.8, 1.0) + Exponential(0.5)
+    with running_on(request, where) as device:
+        kernel = kernel if built_in else kernel.__call__
+        source, spec = source_and_spec(kernel, tlr.problems.grid(123, 32) * [4, 1], TOL, 160, device)
+        whole, below = compress_column(source, spec, 2), np.arange(3, 25)
+        parts = [compress_part(source, spec, 2, tiles) for tiles in (below[1::3], below[:0], below[::3], below[2::3])]
+        joined = join_column(compress_diagonal(source, spec, 2), parts)
+        assert_column_is_within_tol(source, joined)
+        assert joined.work.counts["sampled_tiles"] == whole.work.counts["sampled_tiles"] >= 15
+        assert (joined.low_rank.ranks == whole.low_rank.ranks).all() and joined.norm == pytest.approx(whole.norm)
+        np.testing.assert_allclose(dense_tiles(joined), dense_tiles(whole), rtol=0, atol=TOL / 1000)

@@ -28,6 +28,8 @@ _STRICTER = 0.6
 _HIGHEST_RANK = 0.6
 """As a share of the tile size. Beyond it, the whole tile is cheaper."""
 _LOCALIZED = 0.9
+_GRAM_LOSS = 3e-8
+"""The most that a Gram matrix hides, as a share of a tile's norm."""
 
 
 def no_terms(backend: Backend, tiles: int, tile_size: int) -> Pairs:
@@ -106,7 +108,22 @@ class Cross:
         terms = Pairs(*(side.terms.top(side.terms.rows * good) for side in (rowwise, columnwise)))
         if not self.source.is_trusted:
             good &= ~self._is_localized(terms.v)
-        return recompressed(terms, self.accuracy.cutoffs), good
+        cut = recompressed(terms, self.accuracy.cutoffs)
+        good[self._spoiled(terms, cut)] = False
+        return cut, good
+
+    def _spoiled(self, terms: Pairs, cut: Pairs) -> np.ndarray:
+        """The tiles that lost digits in `recompressed`, as terms that cancel do, by a step of power iteration."""
+        backend, limits, tiles = self.backend, 2 * self.accuracy.cutoffs[cut.u.rows], np.flatnonzero(cut.u.rows)
+        norms = np.sqrt(backend.squared_norms(cut.v[tiles].top(1).stacked()))
+        if not len(tiles := tiles[_GRAM_LOSS * norms > limits[tiles]]):
+            return tiles
+        start = np.random.default_rng(0).standard_normal((3, self.accuracy.tile_size))
+        x, squares = Blocks.of(backend.asarray(start)).row_range(0 * tiles, np.full(len(tiles), len(start))), []
+        for whole, part in ((terms.select(tiles), cut.select(tiles)), (terms.T.select(tiles), cut.T.select(tiles))):
+            x = multiply(product(product(x, whole.u.T), whole.v), product(x, part.u.T), part.v, -1.0, add=True)
+            squares.append(backend.squared_norms(x.stacked()).reshape(len(tiles), -1).sum(axis=1))
+        return tiles[squares[1] > limits[tiles] ** 2 * squares[0]]
 
     def _residuals(
         self, side: _Side, other: _Side, tiles: np.ndarray, counts: np.ndarray, points: np.ndarray, good: np.ndarray

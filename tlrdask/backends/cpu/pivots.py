@@ -95,7 +95,8 @@ def visit(
                 for j in range(m):
                     squares[j] = ((x[j] - origin) * inverse) ** 2 + (squares[j] if axis else 0.0)
             for j in range(m):
-                spacing[j] = min(spacing[j], squares[j])
+                old, new = spacing[j], squares[j]
+                spacing[j] = new if new < old else old  # Unlike `min`, it vectorizes.
             turn += 1
         count = 0
         for j in range(m):
