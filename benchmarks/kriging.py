@@ -178,7 +178,7 @@ def report(results: dict[str, dict[str, Any]]) -> None:
 @click.option("--gpboost-iterations", "iterations", type=click.IntRange(min=1), default=10, show_default=True)
 @click.option("--subset", type=click.IntRange(min=400), metavar="N", help="Use N training and N test points.")
 @click.option("--tol", type=float, default=1e-5, show_default=True)
-@click.option("--max-evaluations", type=click.IntRange(min=1), default=22, show_default=True)
+@click.option("--max-evaluations", type=click.IntRange(min=1), default=9, show_default=True)
 def main(
     data_dir: Path,
     json_file: Path | None,
