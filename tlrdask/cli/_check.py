@@ -14,7 +14,7 @@ from tlrdask.cli._cluster import cluster_options
 from tlrdask.cli._trials import Outcome, try_factorizations, try_primitives
 
 
-@click.command()
+@click.command(short_help="Check this machine or cluster against LAPACK.")
 @cluster_options
 @click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
 def check(connect: Callable[[], AbstractContextManager[Device]], as_json: bool) -> None:

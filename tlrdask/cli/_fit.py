@@ -57,7 +57,7 @@ _POSITIVE = click.FloatRange(min=0, min_open=True)
 @click.option("--covariates", type=COLUMNS, metavar="a,b", help="Columns that join the trend, such as elevation.")
 @click.option("--reml", is_flag=True, help="Use the restricted likelihood.")
 @click.option("--angle", type=float, metavar="DEGREES", help="Turn the first length scale's axis, and fit the angle.")
-@click.option("--fit-nu", is_flag=True, help="Fit the smoothness too. This is slow.")
+@click.option("--fit-nu", is_flag=True, help="Fit the smoothness of each kernel but gaussian.")
 @click.option("--standard-errors", is_flag=True, help="Print the standard errors of the parameters.")
 @click.option("--validate", is_flag=True, help="Predict each observation from the rest; print the RMSE and coverage.")
 @click.option("--report", metavar="FILE.html", help="Validate, and write a page with the variogram and the errors.")
@@ -85,7 +85,11 @@ def fit(
     connect: Callable[[], AbstractContextManager[Device]],
     **options: Any,
 ) -> None:
-    """Fit a Gaussian process to the table DATA by maximum likelihood, and write it to MODEL."""
+    """Fit a Gaussian process to the table DATA by maximum likelihood, and write it to MODEL.
+
+    Length scales, variances and the nugget start from the data unless they are given; --no-optimize needs them all. A
+    standard error of ? means that the parameter has none. --report needs tlrdask[plot].
+    """
     if not options["optimize"] and not (lengths and variances and nugget is not None):
         raise click.UsageError("--no-optimize keeps the parameters, so give --length-scale, --variance and --nugget")
     for option, given in (("--length-scale", lengths), ("--variance", variances)):

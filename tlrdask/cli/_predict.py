@@ -31,7 +31,11 @@ def predict(
     connect: Callable[[], AbstractContextManager[Device]],
     **where: Any,
 ) -> None:
-    """Write the table NEW, or a grid, with the mean and standard deviation that MODEL predicts for each row."""
+    """Write the table NEW, or a grid, with the mean and standard deviation that MODEL predicts for each row.
+
+    The new columns are mean and std. A grid runs from end to end of the data, with its first coordinate changing
+    fastest, and is not for a model with covariates. --map needs two coordinates and tlrdask[plot].
+    """
     table, X, W = read_new_locations(model, output, **where)
     if picture:
         check_map(picture, X.shape[1])

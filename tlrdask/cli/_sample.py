@@ -30,7 +30,10 @@ def sample(
     connect: Callable[[], AbstractContextManager[Device]],
     **where: Any,
 ) -> None:
-    """Write the table NEW, or a grid, with joint draws from MODEL at its rows, given the observations."""
+    """Write the table NEW, or a grid, with joint draws from MODEL at its rows, given the observations.
+
+    The new columns are sample_1, sample_2 and so on. A grid is as in predict.
+    """
     table, X, W = read_new_locations(model, output, **where)
     with connect() as device:
         process = GaussianProcess.load(model, device=device, progress=progress)

@@ -20,7 +20,7 @@ from tlrdask.store.location import Location
 from tlrdask.store.root import Manifest
 
 
-@click.command()
+@click.command(short_help="Solve with a saved factor.")
 @click.argument("path")
 @click.argument("rhs")
 @click.option("--output", required=True, metavar="FILE", help="Where the solution goes: .csv, .tsv, .npy or .parquet.")

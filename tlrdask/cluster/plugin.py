@@ -29,7 +29,7 @@ TOPIC = "tlrdask"
 
 _PENDING = frozenset({"waiting", "queued", "no-worker", "processing"})
 _STAYING = (Status.init, Status.running, Status.paused)
-# Longer batches would keep the next pivot row waiting for a thread.
+# Longer batches would keep the next current row waiting for a thread.
 _BATCH_SECONDS = 5.0
 
 
@@ -156,5 +156,5 @@ class TlrPlugin(SchedulerPlugin):
         return Policy(workspace, asked.top_up, _BATCH_SECONDS * job.flops / job.seconds if job.flops else asked.flops)
 
     def pick(self, job: str, column: int, row: int) -> int:
-        """The pivot row of a column: the first that was proposed."""
+        """The current row of a column: the first that was proposed."""
         return int(self.jobs.get(job, Job()).answers.setdefault(("pick", column), row))

@@ -1,4 +1,4 @@
-"""Exact Gaussian-process regression and kriging. docs/kriging.md is the manual."""
+"""Exact Gaussian-process regression and kriging."""
 
 from tlrdask.gp._estimator import NotFittedError
 from tlrdask.gp._model_file import ModelFileError

@@ -31,27 +31,45 @@ class GaussianProcess(Regressor):
     Parameters
     ----------
     kernel : callable
-        One of `tlrdask.kernels`, a sum of them, or either in `Rotated`. Without ``optimize``, any ``f(x, y)`` will do.
+        One of `tlrdask.kernels`, a sum of them, or either in ``Rotated``. Without ``optimize``, any ``f(x, y)`` will
+        do. A scikit-learn kernel's ``WhiteKernel`` is part of the field, as it is there.
     nugget : float or array of shape (n,)
-        The variance of the noise.
+        The variance of the noise. Repeated locations need a positive one.
     trend : {None, "constant", "linear"}
         The mean: zero, an unknown constant, or an unknown linear function of the coordinates. Covariates join it.
     optimize : bool
-        Fit length scales, variances, any angle and the nugget. A nugget of zero stays zero.
+        Fit length scales, variances, any angle and the nugget, starting from those given. A nugget of zero stays zero,
+        and several are scaled by one factor. An angle comes out from 0 to 180, and either length may be the longer.
     tol : float, optional
-        The error allowed in each tile of the covariance; by default, as in `tlrdask.from_kernel`.
+        The error allowed in each tile of the covariance; by default, as in `tlrdask.from_kernel`. Keep it well below
+        the nugget.
     lonlat : bool
-        X is longitude and latitude in degrees, and distances are chords through the Earth in km.
+        X is longitude and latitude in degrees, in any range. Distances are chords in km through a sphere of radius
+        6,371 km, which keeps every kernel positive definite, and each kernel has one length scale. A linear trend and
+        a kernel of your own see the three Earth-centred coordinates. Otherwise X is planar, whatever its names.
     device : {"cpu", "cuda"}, optional
-        Where covariances are evaluated and factored; by default, where X is.
+        Where covariances are evaluated and factored; by default, where X is. Results are NumPy arrays.
     max_evaluations : int
-        The most factorizations that the search may use.
+        The most factorizations that the search may use. The fitted model takes one more.
     progress : bool, optional
         Show progress on stderr; by default, if that is a terminal.
     method : {"ml", "reml"}
         The likelihood, or the restricted one, which allows for the trend's coefficients being estimated.
     fit_nu : bool
-        Fit the ``nu`` of each `Matern` term too.
+        Fit the ``nu`` of each ``Matern`` term too.
+
+    Attributes
+    ----------
+    kernel_, nugget_
+        The parameters in use. Before `fit`, which sets these attributes, other methods raise `NotFittedError`.
+    log_likelihood_ : float
+        The Gaussian log-density of y at these parameters and the fitted trend, or the restricted one.
+    n_evaluations_, converged_
+        How the search went. A model file does not hold them.
+    X_train_, y_train_, covariates_train_, n_features_in_
+        The training data.
+    coordinate_names_, covariate_names_ : tuple of str or None
+        The names of a data frame's columns.
 
     Examples
     --------
@@ -96,11 +114,13 @@ class GaussianProcess(Regressor):
         Parameters
         ----------
         X : array or data frame of shape (n, d) or (n,)
-            The locations.
+            The locations. Columns count by position, but a data frame is refused if its names show latitude first
+            with ``lonlat``, or later another order than here. ``(y, x)`` for ``(lon, lat)`` gets a warning. Nullable
+            and Arrow columns work; dates must be converted.
         y : array of shape (n,)
             The observed values.
         covariates : array or data frame of shape (n, p) or (n,), optional
-            Known quantities, such as elevation, that join the trend.
+            Known quantities, such as elevation, that join the trend. They bring no intercept.
 
         Returns
         -------
@@ -113,6 +133,11 @@ class GaussianProcess(Regressor):
             If the data do not determine the trend, or locations repeat without a nugget.
         NotPositiveDefiniteError
             If the covariance cannot be factored.
+
+        Warns
+        -----
+        AccuracyWarning
+            If the search stops short, or two locations are too close for the kernel to tell apart.
         """
         solver = Solver(checks.tolerance(self.tol), checks.device_for(self.device, X))
         budget = checks.whole_number("max_evaluations", self.max_evaluations)
@@ -150,7 +175,7 @@ class GaussianProcess(Regressor):
         return_std, return_cov : bool
             Also return the standard deviations, or else the covariance matrix.
         include_nugget : bool
-            Let those describe new, noisy observations.
+            Let those describe new, noisy observations. The nugget must be one number.
         covariates : array or data frame of shape (m, p)
             Needed if the model was fitted with covariates.
 
@@ -162,7 +187,7 @@ class GaussianProcess(Regressor):
         Raises
         ------
         MemoryError
-            If the covariance matrix would not fit in memory.
+            If the covariance matrix, of 8 m² bytes, would not fit in memory.
         """
         if return_std and return_cov:
             raise ValueError("ask for return_std or return_cov, not both; the variances are the covariance's diagonal")
@@ -199,6 +224,13 @@ class GaussianProcess(Regressor):
         Returns
         -------
         ndarray of shape (m, n_samples)
+
+        Notes
+        -----
+        Up to 1,024 points are drawn from the predictive covariance. For more, the observed and new points are factored
+        together, so one call for many draws is much cheaper than many calls. That adds a few ``tol`` to the diagonal,
+        which is white noise in the draws. A default ``tol`` keeps it far below the predictive variance at the 16 new
+        points closest to an observation and at 16 others. Where it is the larger, a warning gives its size.
         """
         posterior, new, noise = self._fitted(), self._locate(X, covariates), self._noise_variance(include_nugget)
         size = checks.whole_number("n_samples", n_samples, least=0)
@@ -213,10 +245,17 @@ class GaussianProcess(Regressor):
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """Predict each noisy observation from all the others, with the trend estimated without it.
 
+        The kernel's parameters are kept. The results come from the diagonal of the covariance's inverse.
+
         Returns
         -------
         means, standard_deviations : ndarray of shape (n,)
-            NaN and infinity for an observation without which the trend is not determined.
+            With the nugget. NaN and infinity for an observation without which the trend is not determined.
+
+        Warns
+        -----
+        AccuracyWarning
+            If an entry that is checked against a solve is off by over 0.1%.
         """
         return self._fitted().leave_one_out(self.progress)
 
@@ -244,7 +283,10 @@ class GaussianProcess(Regressor):
         return Posterior(fitted.data, kernel, nugget, fitted.solver).log_likelihood()
 
     def standard_errors(self) -> dict[str, Any]:
-        """Asymptotic standard errors of the fitted parameters, which cost about p² factorizations for p of them.
+        """Asymptotic standard errors of the fitted parameters, from the curvature of the exact log-likelihood.
+
+        Central differences take p² − p + 1 factorizations for p parameters. An error as large as its parameter says
+        only that the data hardly determine it; `log_likelihood` shows the likelihood's real shape.
 
         Returns
         -------
@@ -252,7 +294,12 @@ class GaussianProcess(Regressor):
             Under ``"length_scale"``, ``"variance"`` and any fitted ``"nu"``, which in a sum begin with ``"terms[0]."``
             and so on; ``"angle"``; ``"nugget"``, for the median of several; and ``"trend"``, for
             ``trend_coefficients_``. A kernel of your own has only the last. NaN marks a parameter that is at the end of
-            its range or that the data do not determine.
+            its range or that the data do not determine, and is held fixed.
+
+        Warns
+        -----
+        AccuracyWarning
+            Away from a maximum, where all but ``"trend"`` are NaN.
         """
         fitted = self._fitted()
         errors = standard_errors(fitted, self._fits_nu, self.progress) if matern_terms(fitted.kernel) else {}

@@ -59,7 +59,7 @@ class Band:
         return (row.recent, row.ahead[k]) if row and k in row.ahead else None
 
     def step(self, k: int, diagonal: TaskRef) -> TaskRef:
-        """Add column k to the rows that have not had it. Returns the next pivot row."""
+        """Add column k to the rows that have not had it. Returns the next current row."""
         own = self._rows.pop(k, None)
         for i, row in self._rows.items():
             if own and row.since < k:
@@ -69,7 +69,7 @@ class Band:
         return self._whole(k + 1, k + 1)
 
     def whole_rows(self, column: int) -> dict[int, TaskRef]:
-        """The rows behind the pivot row of this column, as they are before it."""
+        """The rows behind the current row of this column, as they are before it."""
         return {i: self._whole(i, column) for i in self._rows if i > column}
 
     def _whole(self, i: int, column: int) -> TaskRef:

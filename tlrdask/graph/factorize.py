@@ -1,11 +1,11 @@
 """The graph of a factorization. For column k and each shard:
 
-    pivot row k ─┬─> sample ─> reduce ─> orthogonalize ─> rebatch ─> (again) ─> project ─> trsm ─> shard
+    row k ───────┬─> sample ─> reduce ─> orthogonalize ─> rebatch ─> (again) ─> project ─> trsm ─> shard
                  └─> diagonal ─────────────────────────────────────────────────────────────┘
 
 A chain too short to pay for its tasks is one ``tlr-step``, which for far rows may take several columns. The row that
 leaves its shard has a chain of its own, ``tlr-lead``, which runs first, so no shard waits for another to end the
-column. That row is k + 1, the next pivot row; or, on many threads, one that first crosses the `Band`.
+column. That row is k + 1, the next current row; or, on many threads, one that first crosses the `Band`.
 """
 
 from __future__ import annotations
@@ -82,7 +82,7 @@ class _Builder:
             inputs = self.band.for_diagonal(k) or (current, self.supply.diagonal(k))
             diagonal = layer.place("diagonal", (k, k % self.count), run.diagonal, *inputs, *after)
             self.supply.note(k, diagonal)
-            # The pivot row reaches every worker anyway, so it is free to keep it where solves want it.
+            # The current row reaches every worker anyway, so it is free to keep it where solves want it.
             panels.append(layer.place("row", (k, owners[k]), run.row, current, diagonal))
             is_saved = epochs is not None and epochs.ends_after(k)
             current = self._column(k, current, diagonal, is_saved=is_saved)
@@ -122,7 +122,7 @@ class _Builder:
         return layer.place("pivot", (k, owner), run.hand_over, offers)
 
     def _column(self, k: int, current: TaskRef, diagonal: TaskRef, *, is_saved: bool) -> TaskRef | None:
-        """Add the tiles of column k. Returns the next pivot row, if it is known this early."""
+        """Add the tiles of column k. Returns the next current row, if it is known this early."""
         if k + 1 == self.tiles:
             self.shards = {}
             return None

@@ -65,7 +65,7 @@ class Run:
     def hand_over(self, offers: list[CurrentRow | None]) -> CurrentRow:
         current = next((offer for offer in offers if offer is not None), None)
         if current is None:
-            raise RuntimeError("no shard holds the pivot row: its order was lost with the scheduler's state")
+            raise RuntimeError("no shard holds the current row: its order was lost with the scheduler's state")
         return current
 
     def diagonal(self, current: CurrentRow, supplied: Supplied | None, *after: Any) -> Diagonal:
