@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import argparse
+import math
+import time
 from unittest import mock
+
+import numba
 
 import tlrdask as tlr
 from benchmarks import common
 from benchmarks.common import GIB
-from tlrdask.backends.cpu import products
+from tlrdask.backends.cpu import products, radial
 
 # With the default workspace nearly every shard is one batch, and there is nothing to re-batch.
 _TIGHT = {"workspace": "16 MiB"}
@@ -27,6 +31,20 @@ SETTINGS = {
     "16 MiB workspace, fixed batches": _TIGHT | {"rebatch": False},
 }
 ON_WORKERS = ("baseline", "no lookahead", "4 shards", "no fusion")
+
+
+def exponentials(lazy: tlr.Matrix, repeats: int) -> list[dict[str, object]]:
+    """Construction on one thread, with the vectorized exponential and with the C library's."""
+    ours = radial.covariance
+    with mock.patch.object(radial, "_decay", numba.njit(lambda x: math.exp(-x))):
+        theirs = numba.njit(ours.signatures, nogil=True, error_model="numpy", fastmath={"contract"})(ours.py_func)
+    seconds: dict[str, float] = {}
+    for name, loop in [("radial.py", ours), ("C library", theirs)] * repeats:
+        with mock.patch.object(radial, "covariance", loop):
+            start = time.process_time()
+            lazy.compute(scheduler="synchronous")
+            seconds[name] = min(seconds.get(name, math.inf), time.process_time() - start)
+    return [{"exponential": name, "build CPU s": best} for name, best in seconds.items()]
 
 
 def main() -> None:
@@ -60,6 +78,8 @@ def main() -> None:
             rows[name]["workers s"] = min(seconds, rows[name].get("workers s", seconds))
     columns = ["setting", "threads s", "workers s", "batches", "error", "L GiB"]
     common.print_table(f"{options.n} points in a ball, tol {options.tol:g}", list(rows.values()), columns)
+    builds = exponentials(tlr.problems.covariance(tlr.problems.grid(256, 128), tol=options.tol), options.repeats)
+    common.print_table("Building case C", builds, ["exponential", "build CPU s"])
     common.write_json(options.json, rows)
 
 
