@@ -27,7 +27,7 @@ __device__ inline Pivot best_of_block(Pivot mine, Pivot (&of_warps)[WARPS]) {
 }
 
 // `pivots` and the scratch `remainders` have a row of `width` for each matrix.
-extern "C" __global__ void __launch_bounds__(THREADS) eliminate(
+extern "C" __global__ void __launch_bounds__(THREADS, 2) eliminate(
     const __grid_constant__ Table<Elimination> table, double* pivots, double* remainders, double resolution, int width
 ) {
     // Steps use the two halves in turn, so that one barrier a step is enough.

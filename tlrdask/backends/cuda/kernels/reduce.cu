@@ -9,7 +9,7 @@ struct Reduction {
 };
 
 // `pivots` has a row of `width` for each matrix.
-extern "C" __global__ void __launch_bounds__(THREADS)
+extern "C" __global__ void __launch_bounds__(THREADS, 2)
 reduce_rows(const __grid_constant__ Table<Reduction> table, int* pivots, int width) {
     __shared__ Pivot of_warps[2][WARPS];
     const Reduction op = table.operations()[blockIdx.x];
