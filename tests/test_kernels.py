@@ -61,3 +61,10 @@ def test_sums():
 def test_bad_parameters_are_named(arguments):
     with pytest.raises(ValueError, match=f"{next(iter(arguments))} must be positive"):
         Matern(**arguments)
+
+
+def test_points_with_nan_are_refused_and_those_without_coordinates_coincide():
+    kernel = Exponential(0.2, 3.0)
+    with pytest.raises(ValueError, match="NaN"):
+        kernel(np.array([[0.0, np.nan]]), np.zeros((2, 2)))
+    np.testing.assert_array_equal(kernel(np.zeros((2, 0)), np.zeros((3, 0))), np.full((2, 3), 3.0))

@@ -245,4 +245,7 @@ def _as_points(xp: Any, points: Array) -> Array:
     points = xp.ascontiguousarray(xp.asarray(points), dtype=np.float64)
     if points.ndim > 2:
         raise ValueError(f"points must have shape (n, d), not {points.shape}")
-    return points[:, None] if points.ndim == 1 else points
+    if not bool((points == points).all()):
+        raise ValueError("the points contain NaN; remove or fill them first")
+    # Points with no coordinates all coincide.
+    return points[:, None] if points.ndim == 1 else points if points.shape[1] else xp.zeros((len(points), 1))

@@ -124,3 +124,14 @@ def test_a_checkpoint_with_a_looser_default_resumes_with_a_warning(tmp_path):
     with pytest.warns(tlr.AccuracyWarning, match="begun with a default tol of 1e-05"):
         F = tlr.cholesky(tlr.from_array(dense, tile_size=8), checkpoint=tmp_path).compute()
     np.testing.assert_allclose(F.apply(np.eye(32)), dense, atol=1e-4)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-7])
+def test_a_nugget_beyond_float64s_reach_is_refused(tol):
+    points, b = np.random.default_rng(0).random((400, 2)), np.ones(400)
+    kernel, is_missing = tlr.kernels.Exponential(0.3), np.arange(400) % 37 == 0
+    with pytest.raises(ValueError, match="leave that point out"):
+        tlr.from_kernel(kernel, points, np.where(is_missing, 1e190, 0.1), tol=tol, tile_size=64).compute()
+    nugget = np.where(is_missing, 1e30, 0.1)
+    x = tlr.cholesky(tlr.from_kernel(kernel, points, nugget, tol=tol, tile_size=64)).compute().solve(b)
+    np.testing.assert_allclose(x, np.linalg.solve(kernel(points, points) + np.diag(nugget), b), atol=1e-5)

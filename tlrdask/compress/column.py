@@ -29,6 +29,7 @@ _SEPARATION, _DISTANT = 0.25, 1.75
 _WITNESSES = 8
 # The factor inherits the matrix's error and adds its own, so the matrix gets the smaller part of the tolerance.
 _MATRIX_SHARE = 0.5
+_SMALLEST_NORM = 2.0**-420
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,11 @@ class CompressSpec:
         return replace(self, tol=tol, unit=unit)
 
     def accuracy(self, norm: float) -> Accuracy:
+        if norm and max(norm, self.tolerance / self.unit) < _SMALLEST_NORM:
+            raise ValueError(
+                "some entries of the matrix are 1e150 times others, whose squares then underflow. If a huge nugget "
+                "marks a missing observation, leave that point out, or use a nugget such as 1e30."
+            )
         share = _MATRIX_SHARE * tile_share(self.layout.tiles)
         return Accuracy(self.tolerance / self.unit, norm, self.layout.tile_size, self.mixed, share)
 

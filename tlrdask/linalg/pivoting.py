@@ -19,6 +19,8 @@ from tlrdask.tiles.shard import Shard
 _POWER_ITERATIONS = 8
 # Norms this close are a tie, so that rounding does not decide the order on a regular grid.
 _TIE = 1e-3
+# A diagonal that was added to later may be beyond float32.
+_LARGEST = 1e37
 
 
 def with_panels(spec: FactorSpec, shard: Shard, panels: Sequence[MatrixPanel]) -> Shard:
@@ -27,7 +29,7 @@ def with_panels(spec: FactorSpec, shard: Shard, panels: Sequence[MatrixPanel]) -
     remainders = backend.xp.zeros((len(shard.rows), m, m), np.float32)
     for remainder, i in zip(remainders, shard.rows.tolist(), strict=True):
         size = spec.layout.size(i)
-        remainder[:size, :size] = mirrored(backend.unpack(by_index[i].diagonal, size))
+        remainder[:size, :size] = mirrored(backend.xp.minimum(backend.unpack(by_index[i].diagonal, size), _LARGEST))
     shard = replace(shard, panels=by_index, remainders=Blocks.of(remainders).top(np.full(len(shard.rows), m)))
     for position in range(shard.tiles.tiles):
         shard = downdated(shard, position)
