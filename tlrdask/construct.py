@@ -65,6 +65,11 @@ def from_kernel(
     MemoryError
         If the matrix cannot fit on the machine or the cluster.
 
+    Warns
+    -----
+    dask.array.PerformanceWarning
+        If ``tile_size`` is 8 times off the automatic one, and makes at least 200 tile rows or tiles of 8,192 rows.
+
     Examples
     --------
     >>> A = tlr.from_kernel(tlr.kernels.Exponential(), [0.0, 1.0], nugget=0.5).compute()
