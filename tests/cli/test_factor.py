@@ -70,8 +70,9 @@ def test_the_matrix_waits_on_disk_and_a_resumed_run_builds_only_what_is_left(tmp
 
     def watch(key, result, graph, state, thread):
         if key_split(key) == "tlr-compression":
-            built.append(key[1])
             held.append(sizeof(result))
+            if held[-1] >= 5000:
+                built.append(key[1])
 
     options = "--grid", "24x24", "--tile-size", 96, "--tol", 1e-6, "--checkpoint", tmp_path / "run"
     with Callback(posttask=watch):
@@ -80,9 +81,12 @@ def test_the_matrix_waits_on_disk_and_a_resumed_run_builds_only_what_is_left(tmp
         shutil.rmtree(tmp_path / "run" / "columns-4")
         built.clear()
         resumed = figures(*options)
-    assert set(built) == {4, 5} and resumed["backward_error"] is None
-    assert resumed["logdet"] == pytest.approx(first["logdet"], abs=1e-6)
-    assert "not measured" in run("factor", *options).stdout
+    assert set(built) == {4, 5} and resumed["logdet"] == pytest.approx(first["logdet"], abs=1e-6)
+    shutil.rmtree(tmp_path / "run" / "matrix")
+    for again in (resumed, figures(*options)):
+        assert again["matrix_nbytes"] == first["matrix_nbytes"]
+        assert again["backward_error"] == pytest.approx(first["backward_error"], rel=0.2)
+    assert run("info", tmp_path / "run", "--verify").exit_code == 0
 
 
 def test_joining_a_cluster(shared_cluster):

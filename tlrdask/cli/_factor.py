@@ -72,7 +72,7 @@ def factor(connect: Callable[[], AbstractContextManager[Device]], as_json: bool,
     The backward error needs the compressed matrix again, so each worker writes its columns to Dask's
     temporary-directory, and memory peaks near the factor's size. With --pivot, or a full disk, they stay in memory. On
     6 workers or more the factorization builds its own tiles, and factor_seconds includes that. So does a resumed run,
-    which builds only the columns that are left: its backward_error and matrix_nbytes are null.
+    which builds only the columns that are left, and finds the matrix saved in the checkpoint's folder "matrix".
 
     The JSON object has n, method, tol, tile_size, tiles, build_seconds, factor_seconds, nbytes, matrix_nbytes,
     dense_nbytes, mean_rank, max_rank, backward_error, perturbation, logdet (of the determinant's magnitude; null if
@@ -98,14 +98,16 @@ def factor(connect: Callable[[], AbstractContextManager[Device]], as_json: bool,
         factorize: Any = tlr.ldl if options["method"] == "ldl" else functools.partial(tlr.cholesky, **variant)
         # Bad options, and a checkpoint of something else, fail before the matrix is built.
         from_points = factorize(lazy, checkpoint=options["checkpoint"])
-        A, build_seconds = None, 0.0
+        is_fresh = not is_resumed(from_points._lazy())
+        copy = options["checkpoint"] and f"{options['checkpoint'].rstrip('/')}/matrix"
+        saved = None if is_fresh else _saved_matrix(copy)
         with tlr.progress():
-            if not is_resumed(from_points._lazy()):
-                # The backward error needs the matrix again. Pivoting holds it in memory anyway.
-                parked = lazy if options["pivot"] else tlr.Matrix(lazy._header, park(lazy._lazy(), lazy._header.layout))
-                A, build_seconds = _timed(parked)
+            # The backward error needs the matrix again. Pivoting holds it in memory anyway.
+            A, build_seconds = _timed(lazy if options["pivot"] and is_fresh else _parked(saved or lazy))
+            if copy and not saved:
+                A.save(copy)
             # Many workers build their own tiles sooner than they are sent them.
-            rebuilds = A is None or (Resources.find().workers >= MANY_THREADS and not options["pivot"])
+            rebuilds = not is_fresh or (Resources.find().workers >= MANY_THREADS and not options["pivot"])
             F, factor_seconds = _timed(from_points if rebuilds else factorize(A, checkpoint=options["checkpoint"]))
         if options["output"]:
             F.save(options["output"])
@@ -133,6 +135,18 @@ def _points(
     return tlr.problems.grid(*grid)
 
 
+def _saved_matrix(path: str) -> Any:
+    """None where the library has begun the checkpoint, or the copy has been deleted."""
+    try:
+        return tlr.load(path)
+    except (FileNotFoundError, tlr.StoreError):
+        return None
+
+
+def _parked(A: tlr.Matrix) -> tlr.Matrix:
+    return tlr.Matrix(A._header, park(A._lazy(), A._header.layout))
+
+
 def _timed(lazy: Lazy) -> tuple[Lazy, float]:
     start = time.perf_counter()
     persisted = lazy.persist()
@@ -140,9 +154,8 @@ def _timed(lazy: Lazy) -> tuple[Lazy, float]:
     return persisted, time.perf_counter() - start
 
 
-def _measure(A: tlr.Matrix | None, F: tlr.Factor) -> dict[str, Any]:
-    """A resumed run has no matrix."""
-    ranks, nbytes, matrix_nbytes, (sign, logdet) = dask.compute(F.ranks, F.nbytes, A and A.nbytes, F.slogdet())
+def _measure(A: tlr.Matrix, F: tlr.Factor) -> dict[str, Any]:
+    ranks, nbytes, matrix_nbytes, (sign, logdet) = dask.compute(F.ranks, F.nbytes, A.nbytes, F.slogdet())
     below, n = ranks[np.tril_indices(len(ranks), -1)], F.shape[0]
     figures: dict[str, Any] = {
         "n": n,
@@ -150,11 +163,11 @@ def _measure(A: tlr.Matrix | None, F: tlr.Factor) -> dict[str, Any]:
         "tiles": len(ranks),
         "tol": F.tol,
         "nbytes": int(nbytes),
-        "matrix_nbytes": A and int(matrix_nbytes),
+        "matrix_nbytes": int(matrix_nbytes),
         "dense_nbytes": 8 * n * n,
         "mean_rank": float(below.mean()) if len(below) else 0.0,
         "max_rank": int(below.max(initial=0)),
-        "backward_error": A and tlr.backward_error(A, F),
+        "backward_error": tlr.backward_error(A, F),
         "perturbation": F.report.perturbation,
         "logdet": float(logdet),
         "sign": int(sign),
@@ -172,9 +185,7 @@ def _describe(figures: dict[str, Any]) -> dict[str, str]:
         "Factor": f"{figures['factor_seconds']:.2f} s ({figures['method']})",
         "Memory": f"{format_bytes(nbytes)}, {nbytes / dense:.1%} of the dense {format_bytes(dense)}",
         "Ranks": f"mean {figures['mean_rank']:.1f}, largest {figures['max_rank']}",
-        "Backward error": "not measured in a resumed run"
-        if error is None
-        else f"{error:.2e} at tol {figures['tol']:.3g}",
+        "Backward error": f"{error:.2e} at tol {figures['tol']:.3g}",
         "Log-determinant": f"{figures['logdet']:.6f}" + (" (of a negative determinant)" if figures["sign"] < 0 else ""),
     }
     if figures["perturbation"]:
