@@ -129,9 +129,10 @@ def test_a_recomputation_with_other_ranks_is_harmless(client):
     """The second run truncates differently, which is far more than rounding."""
 
     def scale_cutoffs(by):
-        from tlrdask.linalg import accuracy
+        from tlrdask.linalg import accuracy, spec
 
         accuracy._HALF_RANK *= by
+        spec._accuracy.cache_clear()
 
     F = lazy_factor().persist()
     before = F.ranks.compute()

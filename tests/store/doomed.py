@@ -12,10 +12,10 @@ from tlrdask.graph.tasks import Run
 _diagonal = Run.diagonal
 
 
-def diagonal(run, pivot, panel):
+def diagonal(run, pivot, *inputs):
     if pivot.index == 9:
         threading.Event().wait()
-    return _diagonal(run, pivot, panel)
+    return _diagonal(run, pivot, *inputs)
 
 
 if __name__ == "__main__":

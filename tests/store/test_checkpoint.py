@@ -1,3 +1,4 @@
+import functools
 import os
 import shutil
 import signal
@@ -124,11 +125,12 @@ def test_pivoting_resumes_on_a_cluster(client, tmp_path):
 def test_a_worker_lost_on_the_way_leaves_a_good_checkpoint(tmp_path, monkeypatch):
     diagonal, holders, go_on = Run.diagonal, [], threading.Event()
 
-    def held_up(run, pivot, panel):
+    @functools.wraps(diagonal)  # A bound method is pickled by its name.
+    def held_up(run, pivot, *inputs):
         if pivot.index == 3:
             holders.append(get_worker())
             go_on.wait()
-        return diagonal(run, pivot, panel)
+        return diagonal(run, pivot, *inputs)
 
     monkeypatch.setattr(Run, "diagonal", held_up)
     options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
