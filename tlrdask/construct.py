@@ -17,7 +17,7 @@ from tlrdask.collection.config import Config
 from tlrdask.collection.header import Header, Recipe
 from tlrdask.collection.sizing import Resources, check_layout, choose_tile_size
 from tlrdask.compress.column import CompressSpec
-from tlrdask.compress.ordering import kd_order
+from tlrdask.compress.ordering import ORDERINGS, choose_ordering
 from tlrdask.compress.sources import ArraySource, FunctionSource, KernelSource, Source
 from tlrdask.compress.white_noise import white_variance
 from tlrdask.graph import compress
@@ -91,7 +91,7 @@ def from_kernel(
     if (nugget < 0).any():
         raise ValueError(f"nugget is a variance and cannot be negative, but it has the value {nugget.min():g}")
     again = functools.partial(from_kernel, kernel, points, nugget, tol, device=device)
-    job = _Construction(len(points), points, tol, tile_size, device, again, smooth=True)
+    job = _Construction(len(points), points, tol, tile_size, device, again, smooth=True, kernel=kernel)
     nugget = nugget + white_variance(kernel, points, device)
     order = job.permutation
     source = KernelSource(job.layout, kernel, points[order], np.broadcast_to(nugget, len(points))[order])
@@ -232,10 +232,11 @@ class _Construction:
         again: Callable[..., Matrix] | None = None,
         *,
         smooth: bool,
+        kernel: Callable[[Array, Array], Array] | None = None,
     ) -> None:
         """With ``again`` the tile size may follow the resources, since a checkpoint can then ask for its own."""
         config, resources, tol = Config.read(), Resources.find(), checks.tolerance(tol)
-        self.recipe = Recipe(again) if again and tile_size is None else None
+        self.recipe = Recipe(again, has_free_tiles=tile_size is None) if again else None
         if tile_size is None:
             tile_size = choose_tile_size(
                 n, None if points is None else points.shape[1], device, resources if again else None
@@ -246,7 +247,10 @@ class _Construction:
         self.spec = CompressSpec(
             self.layout, device, tol, config.precision == "mixed", sampled, config.workspace_on(device)
         )
-        self.permutation = np.arange(n) if points is None else kd_order(points, self.layout.tile_size)
+        self.permutation = np.arange(n)
+        if points is not None:
+            ordering = choose_ordering(points, kernel) if config.ordering == "auto" else config.ordering
+            self.permutation = ORDERINGS[ordering](points, self.layout.tile_size)
         self.groups = resources.groups
 
     def token(self, *inputs: Any) -> str:

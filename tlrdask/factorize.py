@@ -6,18 +6,20 @@ import warnings
 from dataclasses import replace
 from typing import Any, Literal
 
+import dask
 from dask.tokenize import tokenize
 
 from tlrdask.collection import checks
 from tlrdask.collection.header import Header
 from tlrdask.collection.sizing import check_task_count
 from tlrdask.collection.specs import choose_specs
+from tlrdask.compress.ordering import ORDERINGS
 from tlrdask.errors import AccuracyWarning
 from tlrdask.factor import CholeskyFactor, LDLFactor
 from tlrdask.graph.checkpoint import count_checkpoint_tasks
 from tlrdask.graph.factorize import factorize
 from tlrdask.graph.layer import LazyPanels
-from tlrdask.graph.probe import fingerprint, source_of
+from tlrdask.graph.probe import fingerprint, order_token, source_of
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.matrix import Matrix
 from tlrdask.store.checkpoint import START_AFRESH, Checkpoint, check_checkpoint_path, open_checkpoint
@@ -150,13 +152,22 @@ def _factorize(
 
 
 def _in_tiles_of(store: Location, matrix: Matrix) -> Matrix:
-    """A checkpoint that was begun on other resources keeps its tiles, unless the user has asked for others."""
+    """A checkpoint keeps the order that it was begun in, and its tiles unless the user has asked for others."""
     recipe, layout = matrix._header.recipe, matrix._header.layout
     if recipe is None or (attributes := check_checkpoint_path(store)) is None:
         return matrix
     with explaining(store, START_AFRESH):
-        stored = parse_layout(verified(attributes))
-    return recipe.make(tile_size=stored.tile_size) if stored.n == layout.n and stored != layout else matrix
+        fields = verified(attributes)
+        stored, order = parse_layout(fields), fields.child("tokens").values.get("order")
+    is_same = stored == layout and order == order_token(matrix._header.permutation)
+    if is_same or stored.n != layout.n or (stored != layout and not recipe.has_free_tiles):
+        return matrix
+    for ordering in ORDERINGS:
+        with dask.config.set({"tlrdask.ordering": ordering}):
+            remade = recipe.make(tile_size=stored.tile_size)
+        if order == order_token(remade._header.permutation):
+            break
+    return remade
 
 
 def _with_checkpoint(matrix: Matrix, spec: FactorSpec, path: PathLike) -> tuple[LazyPanels, FactorSpec, Checkpoint]:

@@ -210,7 +210,8 @@ def _common_header(first: Matrix, second: Matrix) -> Header:
     if not np.array_equal(one.permutation, other.permutation):
         raise ValueError(
             "the matrices have their rows in different orders; build both from the same points. from_function and "
-            "from_array take points too, and a Rotated kernel orders the points by its angle."
+            "from_array take points too, and a Rotated kernel orders the points by its angle. On large sets the order "
+            "follows the kernel, unless tlrdask.ordering is 'kd' or 'coarse' in Dask's config."
         )
     return one if one.device == "cuda" else other
 

@@ -1,9 +1,15 @@
+import shutil
+
+import dask
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support import random_points
-from tlrdask.compress.ordering import kd_order
+import tlrdask as tlr
+from tests.support import exponential, factor_error, random_points
+from tlrdask.compress.ordering import choose_ordering, coarse_first_order, kd_order
+from tlrdask.kernels import Exponential, Gaussian, Matern
 
 
 @given(st.integers(1, 300), st.integers(1, 4), st.integers(5, 70))
@@ -15,3 +21,53 @@ def test_tiles_are_disjoint_boxes(n, dimension, tile_size):
     for count, first in enumerate(tiles):
         for second in tiles[count + 1 :]:
             assert (first.max(axis=0) <= second.min(axis=0)).any()
+
+
+@given(st.integers(1, 3000), st.integers(1, 3), st.integers(5, 70))
+def test_coarse_points_first_is_a_permutation(n, dimension, tile_size):
+    assert sorted(coarse_first_order(random_points(n, dimension, seed=n).round(1), tile_size)) == list(range(n))
+
+
+def test_the_coarse_tile_covers_the_points_evenly():
+    points = tlr.problems.grid(128, 128)
+    coarse = points[coarse_first_order(points, 256)[:256]]
+    assert (np.histogram2d(*coarse.T, bins=8, range=[(0, 1), (0, 1)])[0] == 4).all()
+
+
+def test_only_rough_kernels_on_large_planar_sets_get_coarse_points_first():
+    large = np.empty((200_000, 2))
+    assert {choose_ordering(large, kernel) for kernel in (Exponential(), Matern(2.5) + Matern(1.5))} == {"coarse"}
+    assert {choose_ordering(large, kernel) for kernel in (Gaussian(), Matern(2.5), np.dot, None)} == {"kd"}
+    assert {choose_ordering(points, Exponential()) for points in (large[1:], np.empty((200_000, 3)))} == {"kd"}
+
+
+@pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")
+def test_coarse_points_first_agree_with_lapack():
+    points, new = random_points(2000), random_points(300, seed=1)
+    dense, kernel = exponential(points) + 0.01 * np.eye(2000), Exponential(0.2)
+    with dask.config.set({"tlrdask.ordering": "coarse"}):
+        F = tlr.cholesky(tlr.from_kernel(kernel, points, 0.01, tol=1e-7, tile_size=200)).compute()
+    np.testing.assert_array_equal(F.permutation, coarse_first_order(points, 200))
+    assert factor_error(F, dense) <= 1e-6
+    inverse, cross = np.linalg.inv(dense), kernel(new, points)
+    np.testing.assert_allclose(F.inverse().compute().diagonal(), inverse.diagonal(), rtol=1e-4)
+    explained = np.asarray(F.border(kernel, points, new).squared_norms())
+    np.testing.assert_allclose(explained, ((cross @ inverse) * cross).sum(axis=1), atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")
+@pytest.mark.parametrize(("begun", "resumed"), [("kd", "coarse"), ("coarse", "auto")])
+def test_a_checkpoint_keeps_its_order(tmp_path, begun, resumed):
+    def factor(ordering, points):
+        with dask.config.set({"tlrdask.ordering": ordering}):
+            A = tlr.from_kernel(Exponential(0.2), points, tol=1e-6, tile_size=100)
+            return tlr.cholesky(A, checkpoint=tmp_path).compute()
+
+    points = random_points(600)
+    first = factor(begun, points)
+    shutil.rmtree(tmp_path / "columns-3")
+    again = factor(resumed, points)
+    np.testing.assert_array_equal(again.permutation, first.permutation)
+    assert factor_error(again, exponential(points)) <= 1e-5
+    with pytest.raises(tlr.StoreError, match="points differ"):
+        factor(resumed, random_points(600, seed=1))

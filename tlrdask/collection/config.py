@@ -12,6 +12,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "fuse": ("auto", True, False),
     "precision": ("mixed", "double"),
     "construction": ("auto", "sampled", "whole"),
+    "ordering": ("auto", "kd", "coarse"),
     "lookahead": (True, False),
     "rebatch": (True, False),
     "keep_pages": (True, False),
@@ -28,6 +29,7 @@ class Config:
     fuse: bool | Literal["auto"]
     precision: str
     construction: str
+    ordering: str
     lookahead: bool
     rebatch: bool
     keep_pages: bool

@@ -16,9 +16,11 @@ from tlrdask.tiles.panel import Panel
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """Makes a matrix again, with another ``tile_size``. It may hold a user's function, so a pickle leaves it behind."""
+    """Makes a matrix again, in other tiles or another order. It may hold a user's function, so pickles drop it."""
 
     make: Callable[..., Any]
+    has_free_tiles: bool
+    """The user has not asked for a tile size."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _nothing, ()
@@ -35,12 +37,12 @@ class Header:
     name: str
     layout: Layout
     permutation: np.ndarray
-    """The KD-tree's, before any pivoting."""
+    """Before any pivoting."""
     device: Device
     tol: float | None
     pivot: str | None = None
     recipe: Recipe | None = field(default=None, init=False)
-    """Of a matrix whose tile size follows the resources. What is derived from the matrix has none."""
+    """Of a matrix from a kernel or a function. What is derived from the matrix has none."""
 
     def with_recipe(self, recipe: Recipe | None) -> Header:
         header = replace(self)

@@ -63,7 +63,7 @@ class Solver:
     device: Device
 
     def factor(self, kernel: Covariance, points: np.ndarray, nugget: Nugget) -> CholeskyFactor:
-        """The factor, left on the workers. Its ordering depends on the points alone, and its seed is fixed."""
+        """The factor, left on the workers. Its seed is fixed, so the likelihood is smooth to about ``tol``."""
         return _finished(cholesky(from_kernel(kernel, points, nugget, tol=self.tol, device=self.device)))
 
     def semidefinite_factor(self, kernel: Covariance, points: np.ndarray, nugget: Nugget, tol: float) -> CholeskyFactor:

@@ -68,7 +68,11 @@ def _tokens(source: Source | None, permutation: np.ndarray) -> dict[str, str]:
         tokens["nugget"] = _digest([source.nugget])
     if isinstance(source, ArraySource):
         tokens["array"] = _digest(source.array[start : start + 256] for start in range(0, source.layout.n, 256))
-    return tokens | {"order": _digest([permutation], "<i8")}
+    return tokens | {"order": order_token(permutation)}
+
+
+def order_token(permutation: np.ndarray) -> str:
+    return _digest([permutation], "<i8")
 
 
 @functools.lru_cache(maxsize=1)
