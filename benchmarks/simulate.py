@@ -54,14 +54,15 @@ def main() -> None:
 @main.command()
 @click.argument("cases", nargs=-1, type=click.Choice(list(CASES)))
 @click.option("--threads", default=32, show_default=True)
-def speedup(cases: Sequence[str], threads: int) -> None:
+@click.option("--shards", type=int, help="For the many threads, in place of the number that the GIL allows.")
+def speedup(cases: Sequence[str], threads: int, shards: int | None) -> None:
     """The work of the graph for 2 threads, over the longer of the other graph's critical path and its share of work."""
     rows = []
     for case in cases or "AD":
         (grid, tol), recordings = CASES[case], []
-        for count in (2, threads):
-            with dask.config.set(num_workers=count):
-                A = tlr.problems.covariance(tlr.problems.grid(*grid), tol=tol).compute(num_workers=2)
+        A = tlr.problems.covariance(tlr.problems.grid(*grid), tol=tol).compute()
+        for config in ({"num_workers": 2}, {"num_workers": threads, "tlrdask.shards": shards}):
+            with dask.config.set(config):
                 recordings.append(record(tlr.cholesky(A)))
         few, many = recordings
         path = by_stage(many.critical_path())

@@ -108,8 +108,9 @@ def test_unfused_stages_change_nothing(device):
     np.testing.assert_array_equal(*dask.compute(unfused.solve(b), tlr.cholesky(A).solve(b)))
 
 
-def test_the_graph_for_many_threads(device, monkeypatch):
-    monkeypatch.setattr("tlrdask.collection.sizing.Resources.find", lambda: Resources(6, 0, 2**40))
+@pytest.mark.parametrize("workers", [0, 6])
+def test_the_graph_for_many_threads(device, monkeypatch, workers):
+    monkeypatch.setattr("tlrdask.collection.sizing.Resources.find", lambda: Resources(6, workers, 2**40))
     points = random_points(330)
     A = tlr.from_kernel(tlr.kernels.Exponential(0.2), points, tol=1e-6, tile_size=40, device=device)
     with dask.config.set({"tlrdask.shards": 6, "tlrdask.band": 2, "tlrdask.ranges": 2}):

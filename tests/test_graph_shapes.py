@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+from unittest import mock
 
 import dask
 import numpy as np
@@ -88,14 +89,15 @@ def stages_of(lazy):
     return [place.stage for place in map(parse_key, lazy.__dask_graph__()) if place]
 
 
-def test_the_graph_follows_the_threads():
-    def stages(threads):
-        with dask.config.set(num_workers=threads):
-            return stages_of(tlr.cholesky(tlr.problems.covariance(tlr.problems.grid(32, 32, 32), tile_size=512)))
+def test_the_graph_follows_the_threads_as_far_as_the_gil_allows(monkeypatch):
+    def stages(threads, workers, grid=(32, 32, 32)):
+        monkeypatch.setattr(Resources, "find", lambda: Resources(threads, workers, 2**40))
+        return stages_of(tlr.cholesky(tlr.problems.covariance(tlr.problems.grid(*grid))))
 
-    few, many = stages(2), stages(32)
-    assert {"sample", "reduce", "orthogonalize", "trsm", "ahead", "near"} <= set(many) - set(few)
-    assert len(few) <= 6 * 64 + 40
+    few, wide = stages(2, 0), {"sample", "reduce", "orthogonalize", "trsm", "ahead", "near"}
+    assert len(few) <= 6 * 64 + 40 and 2 * 60 < stages(32, 0).count("step") <= 5 * 64
+    assert wide <= set(stages(32, 4)) - set(few)
+    assert wide <= set(stages(32, 0, (512, 512)))
 
 
 @pytest.mark.parametrize("threads", [2, 8])
@@ -136,12 +138,12 @@ def test_a_checkpoint_resumes_on_another_shape(A, tmp_path, first, second):
     assert factor_error(F, DENSE) <= 10 * TOL and F.report.recomputed_rows == 0
 
 
-def test_tiles_follow_the_threads_but_a_checkpoint_keeps_its_own(tmp_path, monkeypatch):
+def test_tiles_follow_the_workers_but_a_checkpoint_keeps_its_own(tmp_path, monkeypatch):
     def matrix(threads, points, **options):
-        with dask.config.set(num_workers=threads):
+        with mock.patch.object(Resources, "find", return_value=Resources(threads, threads, 2**40)):
             return tlr.from_kernel(tlr.kernels.Exponential(0.2), points, tol=TOL, **options)
 
-    assert [matrix(threads, tlr.problems.grid(512, 256)).tile_size for threads in (2, 32)] == [1024, 512]
+    assert [matrix(threads, tlr.problems.grid(1024, 1024)).tile_size for threads in (2, 32)] == [2048, 1024]
     monkeypatch.setattr("tlrdask.construct.choose_tile_size", lambda *args: 400 // args[-1].threads)
     tlr.cholesky(matrix(4, POINTS), checkpoint=tmp_path).compute()
     shutil.rmtree(tmp_path / "columns-3")

@@ -24,7 +24,7 @@ logger = logging.getLogger("tlrdask")
 _MOST_TASKS = 1_000_000
 _MOST_TILES = 4096
 _THREADS_OF_AN_UNKNOWN_CLUSTER = 8
-_THREADS_FOR_SMALLER_TILES = 16
+_THREADS_FOR_SMALLER_TILES, _HALVED_TILE = 16, 1500
 _UNLIMITED = 2**62
 # Dense copies of a tile that a task holds at once.
 _TILES_IN_FLIGHT = 6
@@ -77,29 +77,35 @@ def choose_tile_size(n: int, dimension: int | None, device: str, resources: Reso
     """Low-rank work falls with the tile size and dense work grows with it; they balance near a multiple of √n.
 
     The tiles come out nearly equal, and their number is a power of two, for which the KD-tree's clusters are roundest.
-    On many CPU threads large tiles are halved, since one thread factors each diagonal tile while the others wait.
+    On a large CPU cluster large tiles are halved, since one thread factors each diagonal tile while the others wait.
     """
     target = max(256.0, (2.8 if device == "cpu" else 5.6) * math.sqrt(n))
     if dimension in (1, 2):
         # Ranks are so low that the fixed cost of a tile outweighs its arithmetic.
         target = max(target, min(1024.0, n / 32))
     tiles = 2 ** max(0, round(math.log2(n / target)))
-    if device == "cpu" and resources and resources.threads >= _THREADS_FOR_SMALLER_TILES:
-        # A column takes a cluster's scheduler as long as a core takes for a diagonal tile of about 1500 rows.
-        tiles *= 2 if tiles >= _THREADS_FOR_SMALLER_TILES and n / tiles >= (1500 if resources.workers else 750) else 1
+    if device == "cpu" and resources and resources.workers and resources.threads >= _THREADS_FOR_SMALLER_TILES:
+        # A column takes the scheduler as long as a core takes for a diagonal tile of that size.
+        tiles *= 2 if tiles >= _THREADS_FOR_SMALLER_TILES and n / tiles >= _HALVED_TILE else 1
     size = min(n, 8 * math.ceil(n / tiles / 8))
     logger.debug("tile size %d for %d rows in %s dimensions", size, n, dimension)
     return size
 
 
+def most_shards_in_a_process(n: int) -> int:
+    """Each shard holds the GIL for over a millisecond a column. With more, that would outlast a thread's arithmetic."""
+    return max(5, math.isqrt(n // 4000))
+
+
 def choose_shards(layout: Layout, resources: Resources, device: str = "cpu") -> int:
-    """One for each thread: lookahead keeps them busy, and every further shard costs a task in each column.
+    """One for each thread that the GIL leaves work for: lookahead keeps them busy, and more only add tasks.
 
     A cluster has at least two for each worker, and so has shards to give to workers that join.
     A GPU takes one, since a second would double its launches and halve its batches.
     """
     movable = 2 * resources.workers
-    wanted = max(resources.threads, movable) if device == "cpu" else resources.threads if resources.workers else 1
+    threads = min(resources.threads, max(1, resources.workers) * most_shards_in_a_process(layout.n))
+    wanted = max(threads, movable) if device == "cpu" else resources.threads if resources.workers else 1
     shards = max(1, min(wanted, layout.tiles // 2))
     logger.debug("%d shards for %d tile rows on %d threads", shards, layout.tiles, resources.threads)
     return shards

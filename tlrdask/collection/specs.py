@@ -37,7 +37,7 @@ def _choose_shape(spec: FactorSpec, config: Config, resources: Resources) -> Gra
     band, stride = 0, 1
     if shape.is_wide:
         # Each row of the band adds three tasks to a column, which cost a cluster's scheduler far more than a thread's.
-        band = 1 if resources.threads < 16 else 2 if resources.workers else 3
+        band = 1 if min(resources.threads, shards) < 16 else 2 if resources.workers else 3
         stride = max(1, shards // 8) if resources.workers else 1
     band = band if config.band is None else config.band
     # Each row of the band has left another shard. With pivoting, no row is known to be next.

@@ -1,7 +1,8 @@
 """Where the tasks of a factorization get the matrix's tiles.
 
-On a few threads they take its panels whole, from tasks that all factorizations of the matrix share. On many, a panel
-would be too long in the making and would travel to every worker, so each gets the tiles of its own rows alone.
+On a few threads they take its panels whole, from tasks that all factorizations of the matrix share. Spare threads
+would build all of those at once, so there each panel waits for its turn. On many workers, a panel would be too long in
+the making and would travel to all of them, so each gets the tiles of its own rows alone.
 """
 
 from __future__ import annotations
@@ -13,11 +14,11 @@ from typing import Any
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from tlrdask.compress.column import CompressSpec, compress_diagonal, compress_part
+from tlrdask.compress.column import CompressSpec, compress_column, compress_diagonal, compress_part
 from tlrdask.compress.sources import Source
 from tlrdask.graph.layer import Layer, LazyPanels, group_owner, meter
 from tlrdask.graph.parking import in_memory
-from tlrdask.graph.shape import GraphSpec
+from tlrdask.graph.shape import MANY_THREADS, GraphSpec
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.tiles.low_rank import LowRankTiles, NewTerms
 from tlrdask.tiles.panel import MatrixPanel
@@ -95,6 +96,10 @@ def _share(panels: Sequence[MatrixPanel], rows: range) -> _Share:
     return _Share({panel.index: panel for panel in panels}, rows)
 
 
+def _build_column(unbuilt: Unbuilt, k: int, *after: Any) -> MatrixPanel:
+    return compress_column(unbuilt.source, unbuilt.spec, k)
+
+
 def _build_tiles(unbuilt: Unbuilt, k: int, rows: range, *after: Any) -> MatrixPanel:
     return unbuilt.panel(k, np.array(rows))
 
@@ -113,8 +118,11 @@ class Supply:
         self._diagonals: dict[int, TaskRef] = {}
         self._rows: dict[int, TaskRef] = {}
         self._groups = {k: g for g, group in enumerate(matrix.groups) for k in group}
-        is_apart, tasks = shape.is_wide and not spec.pivot, matrix.graph.layers[matrix.name]
-        self._builds = is_apart and bool(matrix.ingredients) and all(key in tasks for key in matrix.ingredients)
+        self._columns: dict[int, TaskRef] = {}
+        is_apart, tasks = shape.is_wide and bool(shape.workers) and not spec.pivot, matrix.graph.layers[matrix.name]
+        is_unbuilt = bool(matrix.ingredients) and all(key in tasks for key in matrix.ingredients)
+        self._builds = is_apart and is_unbuilt
+        self._paces = is_unbuilt and not shape.workers and shape.threads >= MANY_THREADS and not spec.pivot
         is_kept = not isinstance(tasks.get(matrix.panels[0]), Task)
         is_cheap = len(matrix.groups) * shape.shards <= _MOST_CUTS * spec.layout.tiles
         self._cuts = is_apart and shape.workers > 2 and is_kept and is_cheap
@@ -125,7 +133,7 @@ class Supply:
         The threaded scheduler takes the task that became ready last. A shard that was ready before the matrix's tasks
         would wait until the whole matrix is built.
         """
-        is_shared = not (self._builds or self._cuts or self._spec.pivot) and k < len(self._matrix.panels)
+        is_shared = not (self._builds or self._paces or self._cuts or self._spec.pivot) and k < len(self._matrix.panels)
         return [TaskRef(self._matrix.panels[k])] if is_shared else []
 
     def note(self, k: int, diagonal: TaskRef) -> None:
@@ -159,6 +167,12 @@ class Supply:
         return self._layer.place("start", (0, 0, 1), Unbuilt, *map(TaskRef, self._matrix.ingredients))
 
     def _built(self, k: int, s: int) -> TaskRef | None:
+        if self._paces:
+            if k not in self._columns:
+                self._columns[k] = self._layer.place(
+                    "compress", (k, 0), _build_column, self._unbuilt(), k, *self._due(k)
+                )
+            return self._columns[k]
         if not self._cuts:
             return None if self._spec.pivot else TaskRef(self._matrix.panels[k])
         g, rows = self._groups[k], range(s, self._spec.layout.tiles, self._shards)
