@@ -105,8 +105,9 @@ def on_gpus(grid: tuple[int, ...], tol: float) -> Row:
         }
 
 
-def against(row: Row, peer: Row) -> Row:
-    """H2Opus's figure over ours, except for bytes and error, which are ours as a share of its."""
+def against(row: Row, peer: Row, rate: float) -> Row:
+    """H2Opus's time, scaled to this GEMM rate, over ours. Bytes and error are ours as a share of its."""
+    peer = peer | {name: peer[name] * peer["gemm_gflops"] / rate for name in peer if name.endswith("_seconds")}
     ratios = {
         "factor": peer["factor_seconds"] / row["factor s"],
         "solve": peer["solve_seconds"] / row["solve s"],
@@ -123,7 +124,7 @@ def against(row: Row, peer: Row) -> Row:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES), metavar="CASE", help="A to E; all by default")
-    parser.add_argument("--peer", help="H2Opus's figures on this machine, in the form of benchmarks/h2opus.json")
+    parser.add_argument("--peer", help="H2Opus's figures, in the form of benchmarks/h2opus.json")
     parser.add_argument("--workers", type=int, default=2, help="worker processes for the cluster run; 0 skips it")
     parser.add_argument("--repeats", type=int, default=2, help="factorizations on threads, of which the fastest counts")
     parser.add_argument("--no-baselines", action="store_true")
@@ -150,7 +151,7 @@ def main() -> None:
     common.print_table(f"Memory and work (float64 GEMM runs at {rate:.0f} GFLOP/s)", rows, sizes)
     common.print_table("Seconds by phase, over all threads", [{"case": row["case"], **row["phases"]} for row in rows])
     results = {"gemm_gflops": rate, "cases": rows}
-    if ratios := [against(row, peer[row["case"]]) for row in rows if row["case"] in peer]:
+    if ratios := [against(row, peer[row["case"]], rate) for row in rows if row["case"] in peer]:
         common.print_table("Against H2Opus", results.setdefault("against_h2opus", ratios))
     if not (options.no_baselines or options.gpu):
         common.print_table(

@@ -32,6 +32,8 @@ class Machine:
     """The fixed cost of a transfer."""
     is_one_host: bool = False
     """Transfers then take turns with each other and with the scheduler."""
+    has_spare_core: bool = True
+    """Without one, their time comes out of the workers'."""
 
 
 class Outcome(NamedTuple):
@@ -63,6 +65,8 @@ class Replay:
         """When each result is on each worker."""
         self.ready: list[list[tuple[float, int]]] = [[] for _ in range(machine.workers)]
         self.is_busy = [False] * machine.workers
+        self.stolen = [0.0] * machine.workers
+        """Seconds that each worker's core has lost to others since its last task began."""
         self.free_at: dict[object, float] = {}
         self.events: list[tuple[float, int, Callable[[int], None], int]] = []
         self.serials, self.received = itertools.count(), 0
@@ -96,6 +100,7 @@ class Replay:
                 seconds = machine.fetch_seconds + self.tasks[needed].nbytes / machine.link_bytes
                 links = ["scheduler"] if machine.is_one_host else [sender, ("in", worker)]
                 copies[worker] = self._occupy(seconds, *links)
+                self.stolen[worker] += seconds
                 self.received += self.tasks[needed].nbytes
         self._at(max([self.now, *(self.copies[needed][worker] for needed in self.tasks[at].inputs)]), self._queue, at)
 
@@ -106,11 +111,13 @@ class Replay:
     def _start(self, worker: int) -> None:
         if self.ready[worker] and not self.is_busy[worker]:
             self.is_busy[worker], (_, at) = True, heapq.heappop(self.ready[worker])
-            self._at(self.now + self.tasks[at].seconds, self._end, at)
+            lost, self.stolen[worker] = 0.0 if self.machine.has_spare_core else self.stolen[worker], 0.0
+            self._at(self.now + self.tasks[at].seconds + lost, self._end, at)
 
     def _end(self, at: int) -> None:
         worker = self.workers[at]
         self.is_busy[worker], self.copies[at][worker] = False, self.now
+        self.stolen[worker] += self.machine.task_seconds
         self._start(worker)
         decided = self._occupy(self.machine.task_seconds, "scheduler")
         for dependent in self.dependents[at]:

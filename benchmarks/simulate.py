@@ -7,6 +7,7 @@ python -m benchmarks.simulate check                 the simulator against real c
 
 from __future__ import annotations
 
+import statistics
 import time
 import uuid
 from collections.abc import Sequence
@@ -27,7 +28,7 @@ from benchmarks.recording import Recorded, Recording, by_stage, record
 from benchmarks.replay import Machine, Replay, placement
 from tlrdask.cluster.keys import make_key, parse_key
 from tlrdask.cluster.plugin import TlrPlugin
-from tlrdask.collection.sizing import MEMORY_LIMIT, Resources
+from tlrdask.collection.sizing import CPU_COUNT, MEMORY_LIMIT, Resources
 
 _TOL = 1e-6
 
@@ -143,7 +144,7 @@ def slept(client: Client, tasks: Sequence[Recorded]) -> float:
     return timed(lambda: client.get(graph, keys[-1]))[1]
 
 
-def calibrated(client: Client, count: int) -> Machine:
+def calibrated(client: Client, count: int, *, has_spare_core: bool) -> Machine:
     """This cluster's costs, from graphs of empty tasks that share nothing with a factorization's."""
 
     def chains(number: int, length: int, *, hops: bool = False, nbytes: int = 0) -> float:
@@ -153,12 +154,12 @@ def calibrated(client: Client, count: int) -> Machine:
             for s in range(number)
         ]
         last = Recorded("last", 0, 0, tuple(range(len(tasks) - number, len(tasks))))
-        return min(slept(client, [*tasks, last]) for _ in range(2)) / len(tasks)
+        return statistics.median(slept(client, [*tasks, last]) for _ in range(3)) / len(tasks)
 
     task, hop = chains(16, 30), chains(1, 100)
     small, large = chains(16, 30, hops=True), chains(16, 6, hops=True, nbytes=4_000_000)
     costs = task / 3, 2 * task / 3, max(hop - task, 0.0), max(small - task, 0.0)
-    return Machine(count, 4e6 / max(large - small, 1e-5), *costs, is_one_host=True)
+    return Machine(count, 4e6 / max(large - small, 1e-5), *costs, is_one_host=True, has_spare_core=has_spare_core)
 
 
 @main.command()
@@ -171,7 +172,7 @@ def check(grid: str, counts: str) -> None:
         run, computes = record_for(count, points), count <= 2
         with common.worker_processes(count) if computes else common.workers_here(count) as client:
             client.register_plugin(TlrPlugin())
-            machine = calibrated(client, count)
+            machine = calibrated(client, count, has_spare_core=not computes or count < CPU_COUNT)
             real = timed(lambda: _factor(points).nbytes.compute(), 2)[1] if computes else slept(client, run.tasks)
         simulated = Replay(run, machine).run().seconds
         row = {"workers": count, "tasks": "compute" if computes else "sleep", "real s": real, "simulated s": simulated}
