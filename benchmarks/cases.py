@@ -134,9 +134,10 @@ def main() -> None:
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"there is no case {', '.join(sorted(unknown))}; the cases are {', '.join(CASES)}")
     peer = json.loads(Path(options.peer).read_text())["cases"] if options.peer else {}
-    rate, rows = common.gemm_rate(), []
+    rate, rows = 0.0, []
     for name in options.cases:
-        grid, tol = CASES[name]
+        # A low reading would flatter the ratios, so the best of the run counts.
+        (grid, tol), rate = CASES[name], max(rate, common.gemm_rate())
         if options.gpu:
             row = on_gpus(grid, tol)
         else:

@@ -21,7 +21,9 @@ _VECTORS_WORTH_A_THREAD = 12
 def run_pass(step: Pass, summary: Summary, panels: Sequence[Panel], x: np.ndarray, threads: int) -> np.ndarray:
     """Threads share the vectors if there are many, and otherwise the panels."""
     vectors = x.shape[1]
-    threads = min(threads, summary.nbytes * max(1, vectors // 4) // (len(panels) * _BYTES_WORTH_A_THREAD))
+    # A substitution shares each panel between threads that wait for each other.
+    worth = _BYTES_WORTH_A_THREAD * (1 if step.flow == "sum" else 4)
+    threads = min(threads, summary.nbytes * max(1, vectors // 4) // (len(panels) * worth))
     if threads < 2:
         return step.run(summary, panels, x)
     with ThreadPoolExecutor(threads) as pool:

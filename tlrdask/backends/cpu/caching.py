@@ -27,7 +27,7 @@ class _FirstCompilation(event.Listener):
     def on_start(self, _: Any) -> None:
         if not self._begun:
             self._begun = True
-            print("tlrdask: compiling its kernels, which takes about 10 s once on each machine", file=sys.stderr)
+            print("tlrdask: compiling its kernels, which takes about 12 s once on each machine", file=sys.stderr)
             # Without the lock, each process compiles for itself.
             with contextlib.suppress(OSError, locket.LockError):
                 self._held.enter_context(locket.lock_file(self._folder / "compiling.lock", timeout=_LONGEST_WAIT))

@@ -16,6 +16,8 @@ _PIECE = 128 * 1024
 SCRATCH_BYTES = 4 * _PIECE
 _LONGEST = 2048
 _DEEPEST = 256
+_STREAMS = 4
+"""A product with one vector waits for memory, which serves a few long streams faster than one."""
 NARROW = 128
 """Products with fewer rows or columns than this are faster without BLAS."""
 
@@ -135,7 +137,23 @@ def multiply(
                 )
             continue
         step, a_step, b_step = step * size, a_step * a_size, b_step * b_size
-        if b_flag and not a_flag:
+        if b_flag and not a_flag and columns == 1 and b_size == size == 8 and rows >= _STREAMS:
+            done, apart = rows - rows % _STREAMS, rows // _STREAMS
+            for i in range(apart + rows - done):
+                first, height = (i, _STREAMS) if i < apart else (done + i - apart, 1)
+                inner_block(
+                    8, a_size, add, a, height, 1, depth, out + first * step, apart * step, 8,
+                    a + first * a_step, apart * a_step, b, b_step, 0, scale,
+                )  # fmt: skip
+        elif not b_flag and rows == 1 and a_size == size == 8 and depth >= _STREAMS:
+            done, apart, along = depth - depth % _STREAMS, depth // _STREAMS, a_step if a_flag else 8
+            for i in range(apart + depth - done):
+                first, length = (i, _STREAMS) if i < apart else (done + i - apart, 1)
+                outer_strip(
+                    8, b_size, add or i, b, 1, columns, length, out, step,
+                    a + first * along, 0, apart * along, b + first * b_step, apart * b_step, 0, scale,
+                )  # fmt: skip
+        elif b_flag and not a_flag:
             _by_dots(rows, columns, depth, out, step, size, a, a_step, a_size, b, b_step, b_size, add, scratch, scale)
         else:
             _by_rows(
