@@ -151,3 +151,15 @@ def test_tiles_follow_the_workers_but_a_checkpoint_keeps_its_own(tmp_path, monke
     assert F.tile_size == 100 and stages_of(F).count("diagonal") == 3 and factor_error(F, DENSE) <= 10 * TOL
     with pytest.raises(Exception, match="tile_size=100 where this run has 200"):
         tlr.cholesky(matrix(2, POINTS, tile_size=200), checkpoint=tmp_path)
+
+
+def test_results_that_travel_come_back_to_the_bit(A):
+    def travel(key, result, graph, state, thread):
+        state["cache"][key] = pickle.loads(pickle.dumps(result))
+
+    for shape in ({"fuse": False}, {"shards": 4, "band": 2, "ranges": 2}):
+        with settings(**shape):
+            x = tlr.cholesky(A).solve(np.ones(600))
+        expected = x.compute(scheduler="synchronous")
+        with Callback(posttask=travel):
+            np.testing.assert_array_equal(x.compute(scheduler="synchronous"), expected)

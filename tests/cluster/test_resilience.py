@@ -29,6 +29,12 @@ def lazy_factor(**options):
     return tlr.cholesky(tlr.from_kernel(tlr.kernels.Exponential(0.2), POINTS, tol=TOL, tile_size=100), **options)
 
 
+def kill(client, victim):
+    """And wait for its nanny to replace it. `Client.restart_workers` now and then waits in vain."""
+    os.kill(client.run(os.getpid, workers=[victim])[victim], signal.SIGKILL)
+    wait_until(lambda: len(set(client.nthreads()) - {victim}) == 2)
+
+
 class Assassin(WorkerPlugin):
     """Kills the first worker to start a task of each stage, half way through. A file records that it has."""
 
@@ -141,7 +147,7 @@ def test_a_recomputation_with_other_ranks_is_harmless(client):
     survivors = list(set(client.nthreads()) - {victim})
     client.run(scale_cutoffs, 4, workers=survivors)
     with warnings.catch_warnings(record=True):
-        client.restart_workers([victim])
+        kill(client, victim)
         mixed = F.compute()
     client.run(scale_cutoffs, 1 / 4, workers=survivors)
     assert any((panel.low_rank.ranks != before[k, :k]).any() for k, panel in enumerate(mixed._data.panels))
@@ -161,7 +167,7 @@ def test_rows_that_come_back_with_other_rounding_are_counted(client, tmp_path, h
     expected = 6 - is_lost.index(not is_lost[0])
     (tmp_path / "another machine").touch()
     with pytest.warns(tlr.AccuracyWarning, match=f"{expected} tile rows rest on") as heard:
-        client.restart_workers([victim])
+        kill(client, victim)
         assert F.report.recomputed_rows == expected > 0
         wait_until(lambda: any(warning.category is tlr.AccuracyWarning for warning in heard))
     assert factor_error(F, DENSE) <= 10 * TOL

@@ -172,9 +172,10 @@ class Blocks:
     def __reduce__(self) -> tuple[Any, ...]:
         # Addresses mean nothing elsewhere, so the entries travel without gaps.
         rows, columns = (np.array(np.broadcast_to(x, self.address.shape)) for x in (self.rows, self.columns))
-        entries = self.backend.empty((int((rows * columns).sum()),), DTYPES[self.itemsize])
+        # By way of float64, since a copy into float32 rounds the tiniest entries.
+        entries = self.backend.empty((int((rows * columns).sum()),), DTYPES[DOUBLE])
         copy(_packed(entries, rows, columns), self)
-        return _packed, (entries, rows, columns)
+        return _packed, (entries.astype(DTYPES[self.itemsize], copy=False), rows, columns)
 
 
 class _Owners(NamedTuple):
