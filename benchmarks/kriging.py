@@ -47,13 +47,13 @@ class Model:
         turned = self.is_anisotropic
         return len(self.smoothness) * (2 + turned) + turned + 1 + (3 if self.trend == "linear" else 1)
 
-    def fit(self, train: np.ndarray, **options: Any) -> GaussianProcess:
+    def fit(self, train: np.ndarray, *, fits_angle: bool = True, **options: Any) -> GaussianProcess:
         lengths = np.geomspace(0.02, 0.4, len(self.smoothness))
         terms = [
             Matern(nu, (length, length) if self.is_anisotropic else length)
             for nu, length in zip(self.smoothness, lengths, strict=True)
         ]
-        kernel = Rotated(Sum(tuple(terms))) if self.is_anisotropic else Sum(tuple(terms))
+        kernel = Rotated(Sum(tuple(terms))) if self.is_anisotropic and fits_angle else Sum(tuple(terms))
         return GaussianProcess(kernel, nugget=0.02, trend=self.trend, **options).fit(train[:, :2], train[:, 2])
 
 
@@ -116,9 +116,13 @@ def run_fixed(train: np.ndarray, test: np.ndarray, tol: float) -> dict[str, Any]
     return score(test[:, 2], mean, std) | _facts(process, start, fitted)
 
 
-def run_fit(train: np.ndarray, test: np.ndarray, tol: float, evaluations: int) -> dict[str, Any]:
+def run_fit(train: np.ndarray, test: np.ndarray, tol: float, evaluations: int, angle: float | None) -> dict[str, Any]:
+    """A given angle is held, by turning the coordinates."""
+    if angle is not None:
+        turn = Rotated(Exponential(), angle).along_axes
+        train, test = (np.column_stack([turn(table[:, :2]), table[:, 2]]) for table in (train, test))
     start = time.perf_counter()
-    process = CHOSEN.fit(train, tol=tol, max_evaluations=evaluations, progress=True)
+    process = CHOSEN.fit(train, fits_angle=angle is None, tol=tol, max_evaluations=evaluations, progress=True)
     fitted = time.perf_counter()
     mean, std = process.predict(test[:, :2], return_std=True, include_nugget=True)
     search = {"model": repr(CHOSEN), "evaluations": process.n_evaluations_, "converged": process.converged_}
@@ -178,7 +182,8 @@ def report(results: dict[str, dict[str, Any]]) -> None:
 @click.option("--gpboost-iterations", "iterations", type=click.IntRange(min=1), default=10, show_default=True)
 @click.option("--subset", type=click.IntRange(min=400), metavar="N", help="Use N training and N test points.")
 @click.option("--tol", type=float, default=1e-5, show_default=True)
-@click.option("--max-evaluations", type=click.IntRange(min=1), default=9, show_default=True)
+@click.option("--max-evaluations", type=click.IntRange(min=1), default=200, show_default=True)
+@click.option("--angle", type=float, metavar="DEGREES", help="Hold the direction of anisotropy, and fit the rest.")
 def main(
     data_dir: Path,
     json_file: Path | None,
@@ -186,6 +191,7 @@ def main(
     subset: int | None,
     tol: float,
     max_evaluations: int,
+    angle: float | None,
     with_peer: bool,
     iterations: int,
 ) -> None:
@@ -199,7 +205,7 @@ def main(
         if only in (None, "fixed"):
             results["fixed"] = run_fixed(train, test, tol)
         if only in (None, "fit"):
-            results["fit"] = run_fit(train, test, tol, max_evaluations)
+            results["fit"] = run_fit(train, test, tol, max_evaluations, angle)
         report(results)
     if json_file:
         json_file.write_text(json.dumps(results, indent=2) + "\n")

@@ -11,11 +11,13 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from tlrdask.errors import AccuracyWarning, NotPositiveDefiniteError
+from tlrdask.factor import CholeskyFactor
 from tlrdask.gp._likelihood import Likelihood, Solver, exact_likelihood
 from tlrdask.gp._observations import Covariance, Nugget, Observations
 from tlrdask.gp._parameters import Parameters
 from tlrdask.gp._search import Search
 from tlrdask.gp._sketch import Sketch
+from tlrdask.gp._slopes import Linearization, count_probes
 
 _THIN_CLUSTERS, _FULL_CLUSTERS = 24, 1024
 _STEPS_BACK = 12
@@ -74,6 +76,41 @@ class _Objective:
         return found.best_scale
 
 
+@dataclass
+class _Factored:
+    """The exact likelihood, and its gradient where it was last evaluated, or asked for before."""
+
+    data: Observations
+    space: Parameters
+    solver: Solver
+    guide: _Objective
+    probes: int | None
+    factors: dict[tuple[float, ...], CholeskyFactor] = field(default_factory=dict)
+    gradients: dict[tuple[float, ...], np.ndarray] = field(default_factory=dict)
+
+    def likelihood(self, vector: np.ndarray) -> Likelihood:
+        return exact_likelihood(self._factor(vector), self.data).scaled(1 / self._variance(vector))
+
+    def gradient(self, vector: np.ndarray) -> np.ndarray:
+        assert self.probes
+        if (key := tuple(vector)) not in self.gradients:
+            linear = Linearization.of(self._factor(vector), self.data, self.probes)
+            self.factors.clear()
+            self.gradients[key] = linear.gradient(self.space, vector, self._variance(vector))
+        return self.gradients[key]
+
+    def _variance(self, vector: np.ndarray) -> float:
+        # A given tol is in the units of the data, so the matrix must have about its final size.
+        return self.guide.scale(vector) if self.solver.tol else 1.0
+
+    def _factor(self, vector: np.ndarray) -> CholeskyFactor:
+        if (key := tuple(vector)) not in self.factors:
+            self.factors.clear()
+            covariance = self.space.covariance(vector, self._variance(vector))
+            self.factors[key] = unrepaired_factor(self.data, self.solver, *covariance)
+        return self.factors[key]
+
+
 def estimate(
     data: Observations,
     kernel: Covariance,
@@ -89,15 +126,12 @@ def estimate(
     with progress_bar(progress, "Fitting") as bar:
         guide, vector = _approximate(data, space, search, bar)
         guide.is_shown = False
-
-        def likelihood(vector: np.ndarray) -> Likelihood:
-            # A given tol is in the units of the data, so the matrix must have about its final size.
-            scale = guide.scale(vector) if solver.tol else 1.0
-            return unrepaired_likelihood(data, solver, *space.covariance(vector, scale)).scaled(1 / scale)
-
-        exact = _Objective(likelihood, "Log-likelihood", bar, budget)
+        probes = count_probes(len(vector), search.precision)
+        factored = _Factored(data, space, solver, guide, probes)
+        exact = _Objective(factored.likelihood, "Log-likelihood", bar, budget)
         try:
-            vector, converged = search.refine(exact, guide, _step_back(exact, space, vector))
+            start = _step_back(exact, space, vector)
+            vector, converged = search.refine(exact, guide, start, factored.gradient if probes else None)
             if not np.all(nugget) and not math.isfinite(exact(space.safer(vector, -_MARGIN))):
                 converged = False
                 # Rounding decides there whether the covariance factors, and the final one is rounded differently.
@@ -148,14 +182,14 @@ def _approximate(data: Observations, space: Parameters, search: Search, bar: tqd
     return full, replace(search, precision=_SKETCH_SLACK * search.precision).refine(full, thin, vector)[0]
 
 
-def unrepaired_likelihood(data: Observations, solver: Solver, kernel: Covariance, nugget: Nugget) -> Likelihood:
+def unrepaired_factor(data: Observations, solver: Solver, kernel: Covariance, nugget: Nugget) -> CholeskyFactor:
     with warnings.catch_warnings():
         # Trial parameters are not the user's concern; the final factorization warns as usual.
         warnings.simplefilter("ignore", AccuracyWarning)
         factor = solver.factor(kernel, data.points, nugget)
         if factor.report.repairs:
             raise NotPositiveDefiniteError
-        return exact_likelihood(factor, data)
+    return factor
 
 
 def _step_back(objective: _Objective, space: Parameters, vector: np.ndarray) -> np.ndarray:

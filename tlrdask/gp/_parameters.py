@@ -117,6 +117,13 @@ class Parameters:
         points = kernel.along_axes(self._points) if isinstance(kernel, Rotated) else self._points
         return points / np.exp(np.min([np.broadcast_to(vector[span], points.shape[1]) for span in self._spans], axis=0))
 
+    def directions(self) -> np.ndarray:
+        """As rows, a basis for differences. A term's length scales also change together, along a flat ridge."""
+        directions = np.eye(len(self.given))
+        for span in self._spans:
+            directions[span.start, span] = 1.0
+        return directions
+
     def guesses(self) -> Iterator[np.ndarray]:
         """Starts taken from the extent of the data, in case the given one is where the likelihood is flat."""
         ranks = np.argsort(np.argsort([-self.given[span].mean() for span in self._spans], kind="stable"))

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.optimize
 
 Function: TypeAlias = Callable[[np.ndarray], float]
+Gradient: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 _RADIUS = 2.0
 _CURVATURE_STEP = 0.01
@@ -23,6 +24,7 @@ _MOST_ROUNDS = 30
 _TRIALS = 4
 _NEAR_BOUND = 0.05
 _NOISES = 4
+_ALIGNED = 0.1
 # A gain in log-likelihood that no statistical test would notice.
 INSIGNIFICANT = 0.5
 
@@ -43,19 +45,28 @@ class Search:
                 break
         return x
 
-    def refine(self, costly: Function, cheap: Function, x: np.ndarray) -> tuple[np.ndarray, bool]:
+    def refine(
+        self, costly: Function, cheap: Function, x: np.ndarray, gradient: Gradient | None = None
+    ) -> tuple[np.ndarray, bool]:
         """A minimum of ``costly`` from a point where it is finite, and whether the search converged.
 
         The model of each round is ``cheap`` plus the slope of the difference between the two. That difference has
-        little curvature, so its slope can be measured with steps long enough to drown the noise.
+        little curvature, so its slope can be measured with steps long enough to drown the noise. An estimate of
+        costly's ``gradient`` spares those steps, until it proves wrong.
         """
         probe, radius, measured_at = 0.0, _RADIUS, np.full(len(x), np.inf)
+        difference = _Difference(x, None, np.zeros((len(x), len(x))))
         for _ in range(_MOST_ROUNDS):
             if np.abs(x - measured_at).max() > 0.5:
                 measured_at, noise = x, noise_of(cheap, x)
                 axes, precision = curvature_axes(cheap, x, noise), max(self.precision, _NOISES * noise)
                 probe = max(probe, min(1.0, 3 * math.sqrt(precision)))
-            model, promises = _corrected(cheap, costly, x, axes, probe), []
+            if gradient:
+                difference = difference.updated(x, gradient(x) - _gradient_of(cheap, x, axes, noise), axes)
+                model = difference.added_to(cheap)
+            else:
+                model = _corrected(cheap, costly, x, axes, probe)
+            promises = []
             for _ in range(_TRIALS):
                 trial = self._minimize_near(model, x, axes, radius, noise)
                 promises.append(model(x) - model(trial))
@@ -68,7 +79,9 @@ class Search:
                 return x, precision < INSIGNIFICANT
             if gain > precision:
                 radius = min(_RADIUS, 2 * radius) if gain > promises[-1] / 4 else length / 2
-            elif promises[0] < precision or probe == 1:
+            elif gradient and promises[0] >= INSIGNIFICANT:
+                gradient, radius = None, _RADIUS
+            elif promises[0] < precision or probe == 1 or gradient:
                 return x, max(promises[0], precision) < INSIGNIFICANT and math.isfinite(gain)
             else:
                 # The slope was wrong, so there is more noise than the probes allowed for.
@@ -89,7 +102,7 @@ class Search:
     ) -> np.ndarray:
         """The best point within ``radius`` of x in every coordinate. Along ``axes``, the curvature is about one."""
         lower, upper = np.maximum(self.lower, x - radius), np.minimum(self.upper, x + radius)
-        best, step = x, min(0.1, max(1e-4, 2 * math.sqrt(noise)))
+        best, step = x, _short_step(noise)
         start = lowest = function(x)
 
         def along_axes(steps: np.ndarray) -> float:
@@ -128,6 +141,42 @@ def curvature_axes(function: Function, x: np.ndarray, noise: float) -> np.ndarra
     return directions / np.sqrt(np.maximum(np.abs(curvatures), 1.0))
 
 
+def _short_step(noise: float) -> float:
+    return min(0.1, max(1e-4, 2 * math.sqrt(noise)))
+
+
+def _gradient_of(function: Function, x: np.ndarray, axes: np.ndarray, noise: float) -> np.ndarray:
+    step = _short_step(noise)
+    slopes = np.array([(function(x + step * axis) - function(x)) / step for axis in axes.T])
+    return np.linalg.solve(axes.T, np.where(np.isfinite(slopes), slopes, 0.0))
+
+
+@dataclass(frozen=True)
+class _Difference:
+    """A quadratic model, around x, of what the costly function has more than the cheap one."""
+
+    x: np.ndarray
+    gradient: np.ndarray | None
+    hessian: np.ndarray
+
+    def updated(self, x: np.ndarray, gradient: np.ndarray, axes: np.ndarray) -> _Difference:
+        """By the symmetric rank-one secant formula, unless the step says little of what it would add."""
+        step, hessian = x - self.x, self.hessian
+        if self.gradient is not None:
+            missed = gradient - self.gradient - hessian @ step
+            lengths = np.linalg.norm(axes.T @ missed) * np.linalg.norm(np.linalg.solve(axes, step))
+            if abs(missed @ step) > _ALIGNED * lengths:
+                hessian = hessian + np.outer(missed, missed) / (missed @ step)
+        return _Difference(x, gradient, hessian)
+
+    def added_to(self, cheap: Function) -> Function:
+        def model(point: np.ndarray) -> float:
+            step = point - self.x
+            return cheap(point) + float(step @ (self.gradient + self.hessian @ step / 2))
+
+        return model
+
+
 def _corrected(cheap: Function, costly: Function, x: np.ndarray, axes: np.ndarray, probe: float) -> Function:
     offset, slopes = costly(x) - cheap(x), np.zeros(len(x))
     if not math.isfinite(offset):
@@ -138,5 +187,4 @@ def _corrected(cheap: Function, costly: Function, x: np.ndarray, axes: np.ndarra
             if math.isfinite(difference := costly(x + step * axis) - cheap(x + step * axis)):
                 slopes[index] = (difference - offset) / step
                 break
-    gradient = np.linalg.solve(axes.T, slopes)
-    return lambda point: cheap(point) + float(gradient @ (point - x))
+    return _Difference(x, np.linalg.solve(axes.T, slopes), np.zeros_like(axes)).added_to(cheap)

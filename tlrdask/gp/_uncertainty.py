@@ -13,8 +13,8 @@ import numpy as np
 import scipy.linalg
 
 from tlrdask.errors import AccuracyWarning
-from tlrdask.gp._estimation import full_sketch, precision_for, progress_bar, unrepaired_likelihood
-from tlrdask.gp._likelihood import Likelihood
+from tlrdask.gp._estimation import full_sketch, precision_for, progress_bar, unrepaired_factor
+from tlrdask.gp._likelihood import Likelihood, exact_likelihood
 from tlrdask.gp._parameters import Parameters
 from tlrdask.gp._posterior import Posterior
 from tlrdask.gp._search import INSIGNIFICANT, Function, curvature_axes, noise_of
@@ -36,7 +36,8 @@ def standard_errors(posterior: Posterior, fit_nu: bool, progress: bool | None) -
         @functools.cache
         def exact(*vector: float) -> Likelihood:
             bar.update()
-            return unrepaired_likelihood(data, posterior.solver, *space.covariance(np.array(vector), space.variance))
+            covariance = space.covariance(np.array(vector), space.variance)
+            return exact_likelihood(unrepaired_factor(data, posterior.solver, *covariance), data)
 
         steps, inverse = _curvature(exact, space.stated, _steps(guide, space.stated, free, len(data.values)))
     centre = np.append(space.stated, 0.0)

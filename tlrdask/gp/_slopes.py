@@ -1,0 +1,78 @@
+"""The likelihood's gradient from one factorization.
+
+A small change Δ of the covariance K changes the negative profile log-likelihood by ½ tr(K⁻¹ Δ) − ½ aᵀ Δ a, where a is
+the kriging weights over the root of the best scale. The trace is the mean of xᵀ Δ x over x = L⁻ᵀ z with random signs z.
+With s such probes, the gradient's error has 1/s of the variance that the data give it (Stein, Chen and Anitescu 2013),
+so p parameters lose about p / 2s of log-likelihood. Each Δ is a difference of two of the kernel's terms, which are built
+but never factored.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tlrdask.backends import Device
+from tlrdask.construct import from_kernel
+from tlrdask.factor import CholeskyFactor
+from tlrdask.gp._observations import Observations
+from tlrdask.gp._parameters import Parameters, angle_of, assembled, matern_terms
+from tlrdask.kernels import Kernel
+
+# Multiplying with more takes longer than a factorization.
+_MOST_PROBES = 256
+_STEP = 1e-3
+
+
+def count_probes(parameters: int, precision: float) -> int | None:
+    """As many as lose half of that precision, or None if differences of the likelihood are cheaper."""
+    count = math.ceil(parameters / precision)
+    return count if count <= _MOST_PROBES else None
+
+
+@dataclass(frozen=True, eq=False)
+class Linearization:
+    """The change of the negative profile log-likelihood, as Σ weight · xᵀ Δ x over the columns x of ``vectors``."""
+
+    points: np.ndarray
+    vectors: np.ndarray
+    weights: np.ndarray
+    tol: float
+    device: Device
+
+    @classmethod
+    def of(cls, factor: CholeskyFactor, data: Observations, probes: int) -> Linearization:
+        n, terms = data.basis.shape
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (n, probes))
+        # The last column of Q is the whitened residual, with length 1.
+        q = np.linalg.qr(np.asarray(factor.whiten(np.column_stack([data.basis, data.values]))))[0]
+        if data.method == "reml":
+            signs, n = signs - q[:, :terms] @ (q[:, :terms].T @ signs), n - terms
+        vectors = np.asarray(factor.solve(factor.correlate(np.column_stack([signs, q[:, terms]]))))
+        weights = np.append(np.full(probes, n / (signs**2).sum()), -n) / 2
+        assert factor.tol is not None
+        return cls(data.points, vectors, weights, factor.tol, factor.device)
+
+    def gradient(self, space: Parameters, vector: np.ndarray, variance: float) -> np.ndarray:
+        """At the parameters of the factor."""
+        of_kernel, of_nugget = functools.cache(self._of_kernel), self.vectors**2 @ self.weights
+        own = matern_terms(space.covariance(vector, variance)[0]) or ()
+
+        def linearized(point: np.ndarray) -> float:
+            kernel, nugget = space.covariance(point, variance)
+            total = float(np.sum(nugget * of_nugget))
+            # A term is built again only if more than its variance has changed.
+            for term, known in zip(matern_terms(kernel) or (), own, strict=True):
+                shape = assembled([replace(term, variance=known.variance)], angle_of(kernel))
+                total += term.variance / known.variance * of_kernel(shape)
+            return total
+
+        directions, centre = space.directions(), linearized(vector)
+        return np.linalg.solve(directions, [(linearized(vector + _STEP * d) - centre) / _STEP for d in directions])
+
+    def _of_kernel(self, kernel: Kernel) -> float:
+        product = from_kernel(kernel, self.points, tol=self.tol, device=self.device) @ self.vectors
+        return float(np.einsum("ij,ij->j", self.vectors, np.asarray(product)) @ self.weights)
