@@ -30,7 +30,7 @@ def lazy_factor(**options):
 
 
 def kill(client, victim):
-    """And wait for its nanny to replace it. `Client.restart_workers` now and then waits in vain."""
+    """And wait for its nanny to replace it."""
     os.kill(client.run(os.getpid, workers=[victim])[victim], signal.SIGKILL)
     wait_until(lambda: len(set(client.nthreads()) - {victim}) == 2)
 
@@ -55,6 +55,8 @@ class Assassin(WorkerPlugin):
 def cluster():
     # Forked from a server that has done the imports, a worker restarts in a fraction of a second.
     config = {"distributed.worker.multiprocessing-method": "forkserver", "distributed.scheduler.allowed-failures": 20}
+    # Otherwise the cluster closes a nanny that is restarting its worker 15 s after an earlier kill.
+    config["distributed.deploy.lost-worker-timeout"] = "1h"
     with dask.config.set(config):
         get_mp_context()
         multiprocessing.set_forkserver_preload(

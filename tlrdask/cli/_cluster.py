@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import dask
 from distributed import Client, LocalCluster, Security, Worker, WorkerPlugin
 
 from tlrdask.backends import Device, get_backend
@@ -22,6 +23,8 @@ from tlrdask.backends.cuda import runtime
 from tlrdask.collection.sizing import CPU_COUNT
 
 _CONNECT_SECONDS = 5
+# Otherwise a worker that is restarting 15 s after it was once lost is closed for good, and the run may wait for ever.
+_KEEP_NANNIES = {"distributed.deploy.lost-worker-timeout": "365 days"}
 _LOCAL: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
 # Of each GPU's memory, at first: the pool grows, and a desktop may be using some.
 _POOL_SHARE = 0.5
@@ -89,6 +92,7 @@ def _connect(where: _Where) -> Iterator[Device]:
             if where.gpu:
                 _check_workers(client)
         elif where.gpu or where.workers:
+            stack.enter_context(dask.config.set(_KEEP_NANNIES))
             cluster = _cpu_cluster(where.workers or 1) if not where.gpu else _gpu_cluster(where.workers)
             client = stack.enter_context(Client(stack.enter_context(cluster)))
             client.register_plugin(_IgnoreInterrupts())
