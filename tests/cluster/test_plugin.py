@@ -10,6 +10,8 @@ import tlrdask as tlr
 from tests.support import exponential, factor_error, random_points, wait_until
 from tlrdask.cluster.job import Job
 from tlrdask.cluster.keys import STAGES, parse_key
+from tlrdask.collection.sizing import Resources, choose_shards
+from tlrdask.tiles.layout import Layout
 
 pytestmark = pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")
 POINTS = random_points(640)
@@ -69,6 +71,27 @@ def test_every_stage_is_a_task_and_shards_stay_on_their_workers(client, plugin):
         if (place := parse_key(task["key"])) and place.stage in stages:
             workers.setdefault(place.owner, set()).add(task["worker"])
     assert [len(used) for used in workers.values()] == [1] * 4 and len(set.union(*workers.values())) == 2
+
+
+def test_a_kept_matrixs_diagonal_tiles_are_factored_where_they_lie(client, plugin):
+    wait(A := matrix().persist())
+    holders = {key[1]: set(workers) for key, workers in client.who_has(A).items() if "compression" in key[0]}
+    with get_task_stream() as stream:
+        tlr.cholesky(A).compute()
+    factored = {task["key"][1]: {task["worker"]} for task in stream.data if key_split(task["key"]) == "tlr-diagonals"}
+    assert len(factored) == 8 and all(factored[k] <= holders[k] for k in range(8))
+    assert len(set.union(*factored.values())) == 2
+
+
+@pytest.mark.parametrize("count", [2, 5, 64])
+def test_every_worker_that_joins_gets_a_shard_until_the_cluster_has_doubled(count):
+    job, workers = Job(), [f"{worker:03}" for worker in range(count)]
+    shards = range(choose_shards(Layout(2**20, 1024), Resources(count, count, 2**40)))
+    assert {job.worker_for(shard, workers) for shard in shards} == set(workers)
+    for newcomer in range(count, 2 * count):
+        workers.append(f"{newcomer:03}")
+        job.share_with(workers[-1], workers)
+        assert {job.worker_for(shard, workers) for shard in shards} == set(workers)
 
 
 def test_no_barrier_separates_columns():

@@ -24,10 +24,12 @@ class Job:
 
     def worker_for(self, owner: int, workers: Collection[str]) -> str:
         """The worker of an owner, chosen anew if it has left. ``workers`` is not empty."""
-        if self.owners.get(owner) not in workers:
-            natural = sorted(workers)[owner % len(workers)]
+        if owner not in self.owners:
+            # Alike in all jobs, and group g with shard g: a matrix's diagonal tiles then lie where they are factored.
+            self.owners[owner] = sorted(workers)[max(owner, -1 - owner) % len(workers)]
+        elif self.owners[owner] not in workers:
             load = self._load(workers, owner)
-            self.owners[owner] = min(workers, key=lambda worker: (load[worker], worker != natural, worker))
+            self.owners[owner] = min(workers, key=lambda worker: (load[worker], worker))
         return self.owners[owner]
 
     def share_with(self, newcomer: str, workers: Collection[str]) -> None:

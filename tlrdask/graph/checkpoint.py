@@ -34,7 +34,7 @@ def count_checkpoint_tasks(shards: int, groups: int) -> int:
     return 2 * _EPOCHS * (shards + 3) + groups
 
 
-def resume(run: Run, label: str, order: tuple[int, ...]) -> None:
+def resume(run: Run, label: str, order: tuple[int, ...], *after: Any) -> None:
     """The first task of a run whose first columns are finished."""
     run.start(label)
     link.announce(run.job, "resumed", order=list(order))
@@ -44,9 +44,7 @@ def restore_panel(spec: FactorSpec, read: Callable[[], FactorPanel], started: No
     return _on_device(spec, read())
 
 
-def restore_shard(
-    spec: FactorSpec, read: Callable[[], Shard], started: None, panels: list[MatrixPanel], *after: Any
-) -> Shard:
+def restore_shard(spec: FactorSpec, read: Callable[[], Shard], started: None, panels: list[MatrixPanel]) -> Shard:
     shard = _on_device(spec, read())
     return pivoting.with_panels(spec, shard, panels) if panels else shard
 

@@ -62,10 +62,9 @@ class _Builder:
 
     def build(self, label: str) -> LazyPanels:
         layer, run, checkpoint = self.layer, self.run, self.checkpoint
-        if checkpoint and checkpoint.order:
-            started = layer.place("start", (0, 0), resume, run, label, checkpoint.order)
-        else:
-            started = layer.place("start", (0, 0), run.start, label)
+        finished = checkpoint.order if checkpoint else ()
+        start = (resume, run, label, finished) if finished else (run.start, label)
+        started = layer.place("start", (0, 0), *start, *self.supply.first(len(finished)))
         groups = consecutive_groups(self.tiles, self.shape.groups)
         owners = [group_owner(g) for g, group in enumerate(groups) for _ in group]
         epochs = Epochs(layer, checkpoint, self.tiles, owners) if checkpoint else None
@@ -99,17 +98,14 @@ class _Builder:
         """Empty, or with the tiles that a checkpoint has of their unfinished rows."""
         finished = set(self.checkpoint.order if self.checkpoint else ())
         shards: dict[int, TaskRef] = {}
-        after = self.supply.first(len(finished))
         for s in range(self.count):
             rows = [i for i in self._rows(s, -1) if i not in finished]
             panels = self.matrix.group(rows) if self.spec.pivot else []
             if not (self.checkpoint and finished):
-                shards[s] = self.layer.place(
-                    "shard", (0, s), self.run.shard, self._rows(s, -1), started, panels, *after
-                )
+                shards[s] = self.layer.place("shard", (0, s), self.run.shard, self._rows(s, -1), started, panels)
             elif rows:
                 read = self.checkpoint.shard_reader(rows, not shards)
-                shards[s] = self.layer.place("shard", (0, s), restore_shard, self.spec, read, started, panels, *after)
+                shards[s] = self.layer.place("shard", (0, s), restore_shard, self.spec, read, started, panels)
         return shards
 
     def _take_pivot(self, k: int) -> TaskRef:

@@ -1,8 +1,8 @@
 """Where the tasks of a factorization get the matrix's tiles.
 
 On a few threads they take its panels whole, from tasks that all factorizations of the matrix share. Spare threads
-would build all of those at once, so there each panel waits for its turn. On many workers, a panel would be too long in
-the making and would travel to all of them, so each gets the tiles of its own rows alone.
+would build all of those at once, so there each panel waits for its turn. On a cluster a panel would travel to every
+worker, so each gets the tiles of its own rows alone: cut from a kept matrix, or on many workers built on the spot.
 """
 
 from __future__ import annotations
@@ -119,21 +119,21 @@ class Supply:
         self._rows: dict[int, TaskRef] = {}
         self._groups = {k: g for g, group in enumerate(matrix.groups) for k in group}
         self._columns: dict[int, TaskRef] = {}
-        is_apart, tasks = shape.is_wide and bool(shape.workers) and not spec.pivot, matrix.graph.layers[matrix.name]
+        self._is_on_cluster, tasks = bool(shape.workers), matrix.graph.layers[matrix.name]
         is_unbuilt = bool(matrix.ingredients) and all(key in tasks for key in matrix.ingredients)
-        self._builds = is_apart and is_unbuilt
-        self._paces = is_unbuilt and not shape.workers and shape.threads >= MANY_THREADS and not spec.pivot
+        self._builds = is_unbuilt and self._is_on_cluster and shape.is_wide and not spec.pivot
+        self._paces = is_unbuilt and not self._is_on_cluster and shape.threads >= MANY_THREADS and not spec.pivot
         is_kept = not isinstance(tasks.get(matrix.panels[0]), Task)
         is_cheap = len(matrix.groups) * shape.shards <= _MOST_CUTS * spec.layout.tiles
-        self._cuts = is_apart and shape.workers > 2 and is_kept and is_cheap
+        self._cuts = shape.workers > 1 and not spec.pivot and is_kept and is_cheap
 
     def first(self, k: int) -> list[TaskRef]:
-        """What the shards wait for before their first column, k.
+        """What a factorization waits for before its first column, k.
 
-        The threaded scheduler takes the task that became ready last. A shard that was ready before the matrix's tasks
+        The local schedulers take the task that became ready last. A start that was ready before the matrix's tasks
         would wait until the whole matrix is built.
         """
-        is_shared = not (self._builds or self._paces or self._cuts or self._spec.pivot) and k < len(self._matrix.panels)
+        is_shared = not (self._is_on_cluster or self._paces or self._spec.pivot) and k < len(self._matrix.panels)
         return [TaskRef(self._matrix.panels[k])] if is_shared else []
 
     def note(self, k: int, diagonal: TaskRef) -> None:

@@ -42,13 +42,13 @@ class Run:
             link.announce(self.job, "failed", error=f"{type(error).__name__}: {error}")
             raise
 
-    def start(self, label: str) -> None:
+    def start(self, label: str, *after: Any) -> None:
         link.register_plugin()
         spec, layout = self.spec, self.spec.layout
         facts = {"n": layout.n, "tile_size": layout.tile_size, "tiles": layout.tiles, "device": spec.device}
         link.announce(self.job, "started", label=label, method=spec.method, pivot=spec.pivot, **facts)
 
-    def shard(self, rows: range, started: None, panels: list[MatrixPanel], *after: Any) -> Shard:
+    def shard(self, rows: range, started: None, panels: list[MatrixPanel]) -> Shard:
         empty = LowRankTiles.empty(self.spec.backend, self.spec.layout.tile_size)
         shard = Shard.of(dict.fromkeys(rows, empty), (), np.zeros(0, np.int64))
         return pivoting.with_panels(self.spec, shard, panels) if panels else shard
