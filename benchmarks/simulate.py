@@ -28,7 +28,7 @@ from benchmarks.recording import Recorded, Recording, by_stage, record
 from benchmarks.replay import Machine, Replay, placement
 from tlrdask.cluster.keys import make_key, parse_key
 from tlrdask.cluster.plugin import TlrPlugin
-from tlrdask.collection.sizing import CPU_COUNT, MEMORY_LIMIT, Resources
+from tlrdask.collection.sizing import CPU_COUNT, MEMORY_LIMIT, Resources, has_gil
 
 _TOL = 1e-6
 
@@ -64,13 +64,14 @@ def speedup(cases: Sequence[str], threads: int, shards: int | None) -> None:
         A = tlr.problems.covariance(tlr.problems.grid(*grid), tol=tol).compute()
         for config in ({"num_workers": 2}, {"num_workers": threads, "tlrdask.shards": shards}):
             with dask.config.set(config):
-                recordings.append(record(tlr.cholesky(A)))
-        few, many = recordings
+                recordings.append(record(F := tlr.cholesky(A)))
+        (few, many), real = recordings, timed(F.nbytes.compute)[1]
         path = by_stage(many.critical_path())
         row = {"case": case, "work for 2 s": few.work, "tile": A.tile_size, "tasks": len(many.tasks)}
         row |= {"work s": many.work, "path s": sum(path.values()), "speed-up": few.work / many.least_seconds(threads)}
+        row[f"work over its time on {CPU_COUNT} cores"] = many.work / real
         rows.append(row | {"on the path": ", ".join(f"{stage} {path[stage]:.2f}" for stage in list(path)[:4])})
-    common.print_table(f"The best speed-up on {threads} threads", rows)
+    common.print_table(f"The best speed-up on {threads} threads, {'with' if has_gil() else 'without'} the GIL", rows)
 
 
 @main.command()

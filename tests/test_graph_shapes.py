@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+import sys
 from unittest import mock
 
 import dask
@@ -94,13 +95,16 @@ def test_the_graph_follows_the_threads_as_far_as_the_gil_allows(monkeypatch):
         monkeypatch.setattr(Resources, "find", lambda: Resources(threads, workers, 2**40))
         return stages_of(tlr.cholesky(tlr.problems.covariance(tlr.problems.grid(*grid))))
 
+    monkeypatch.setattr(sys, "_is_gil_enabled", lambda: False, raising=False)
+    assert stages(32, 0).count("step") > 16 * 64 and {"ahead", "near"} <= set(stages(32, 0))
+    monkeypatch.setattr(sys, "_is_gil_enabled", lambda: True)
     few, wide = stages(2, 0), {"sample", "reduce", "orthogonalize", "trsm", "ahead", "near"}
     assert len(few) <= 6 * 64 + 40 and 2 * 60 < stages(32, 0).count("step") <= 5 * 64
     assert wide <= set(stages(32, 4)) - set(few)
     assert wide <= set(stages(32, 0, (512, 512)))
 
 
-@pytest.mark.parametrize("threads", [2, 8])
+@pytest.mark.parametrize("threads", [1, 2, 8])
 def test_a_matrix_that_nobody_keeps_is_never_whole(threads):
     lazy, held = tlr.problems.covariance(tlr.problems.grid(48, 32), tol=1e-4, tile_size=32), []
 
@@ -113,9 +117,10 @@ def test_a_matrix_that_nobody_keeps_is_never_whole(threads):
     assert 0 < max(held) < A.nbytes / 3 and tlr.backward_error(A, F) <= 10 * F.tol
 
 
-def test_workers_get_only_their_share_of_a_kept_matrix(A, monkeypatch):
-    monkeypatch.setattr(Resources, "find", lambda: Resources(6, 6, 2**40))
-    with settings(shards=6):
+@pytest.mark.parametrize(("workers", "shards"), [(2, 4), (6, 6)])
+def test_workers_get_only_their_share_of_a_kept_matrix(A, monkeypatch, workers, shards):
+    monkeypatch.setattr(Resources, "find", lambda: Resources(workers, workers, 2**40))
+    with settings(shards=shards):
         F = tlr.cholesky(A)
     graph = dict(F.__dask_graph__())
     keys = [key for key in graph if key_split(key) == "tlr-share"]

@@ -12,10 +12,13 @@ import platform
 import shutil
 import subprocess
 import tempfile
+import threading
 from pathlib import Path
 
 COMPILER = shutil.which(os.environ.get("CXX", "g++")) if platform.system() == "Linux" else None
 _FLAGS = ("-std=c++17", "-O2", "-shared", "-fPIC", "-fno-strict-aliasing", "-fno-gnu-unique", "-Wl,-Bsymbolic")
+# One launch runs at a time, as in a stream.
+_launching = threading.Lock()
 
 
 @functools.cache
@@ -34,7 +37,7 @@ def library(code, names):
             if done.returncode:
                 raise RuntimeError(done.stderr)
             os.replace(f"{scratch}/built.so", path)
-    # PyDLL keeps the GIL, so that one launch runs at a time, as in a stream.
+    # PyDLL keeps the GIL: handing it over would take longer than most launches.
     return ctypes.PyDLL(str(path))
 
 
@@ -42,7 +45,8 @@ def run(library, name, blocks, threads, values):
     """Each value is a NumPy array that holds an argument's bytes."""
     sizes = (ctypes.c_int * len(values))(*(value.nbytes for value in values))
     places = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
-    status = getattr(library, f"launch_{name}")(blocks, threads, len(values), sizes, places)
+    with _launching:
+        status = getattr(library, f"launch_{name}")(blocks, threads, len(values), sizes, places)
     if status == 1:
         raise TypeError(f"{name} does not take arguments of {list(sizes)} bytes")
     if status:

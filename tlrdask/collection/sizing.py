@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import os
+import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -64,6 +65,11 @@ class Resources:
         return workers * math.ceil(GROUPS / workers)
 
 
+def has_gil() -> bool:
+    """False in free-threaded Python, unless an extension has turned it back on. Workers are taken to be alike."""
+    return getattr(sys, "_is_gil_enabled", lambda: True)()
+
+
 def local_threads() -> int:
     """For work in this process's memory. A task on a worker has its own thread and no more."""
     try:
@@ -94,7 +100,7 @@ def choose_tile_size(n: int, dimension: int | None, device: str, resources: Reso
 
 def most_shards_in_a_process(n: int) -> int:
     """Each shard holds the GIL for over a millisecond a column. With more, that would outlast a thread's arithmetic."""
-    return max(5, math.isqrt(n // 4000))
+    return max(5, math.isqrt(n // 4000)) if has_gil() else _UNLIMITED
 
 
 def choose_shards(layout: Layout, resources: Resources, device: str = "cpu") -> int:
