@@ -2,9 +2,9 @@
 
 A small change Δ of the covariance K changes the negative profile log-likelihood by ½ tr(K⁻¹ Δ) − ½ aᵀ Δ a, where a is
 the kriging weights over the root of the best scale. The trace is the mean of xᵀ Δ x over x = L⁻ᵀ z with random signs z.
-With s such probes, the gradient's error has 1/s of the variance that the data give it (Stein, Chen and Anitescu 2013),
-so p parameters lose about p / 2s of log-likelihood. Each Δ is a difference of two of the kernel's terms, which are
-built but never factored.
+With s such probes, the gradient's error has at most 1/s of the variance that the data give it, so p parameters lose
+about p / 2s of log-likelihood. Stein, Chen and Anitescu (2013) analyse such estimates. Each Δ is a difference of two of
+the kernel's terms, which are built but never factored.
 """
 
 from __future__ import annotations
