@@ -139,7 +139,8 @@ class _Builder:
             columns.append(_Column(k, current, diagonal, leaving.get(s)))
             # The nearer its first row, the fewer columns a shard takes at once, so that it catches up in time.
             can_wait = not is_saved and all(shape.is_one_task(self.spec, at, len(rows)) for at in (k, k + 1))
-            if not can_wait or len(columns) >= min(shape.stride, rows[0] - last):
+            # A stride ends on the shard's own diagonal tile: its worker is then furthest from the next urgent task.
+            if not can_wait or (k - s) % shape.stride == 0 or len(columns) >= rows[0] - last:
                 # The threaded scheduler has no priorities, and a few threads must not all be taken by far rows.
                 after = [following] if following and s in leaving and not shape.band else []
                 self.shards[s], self.untaken[s] = self._take(s, rows, shard, columns, after), []
