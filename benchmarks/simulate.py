@@ -7,10 +7,12 @@ python -m benchmarks.simulate check                 the simulator against real c
 
 from __future__ import annotations
 
+import multiprocessing
 import statistics
 import time
 import uuid
 from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 from unittest import mock
 
@@ -163,22 +165,36 @@ def calibrated(client: Client, count: int, *, has_spare_core: bool) -> Machine:
     return Machine(count, 4e6 / max(large - small, 1e-5), *costs, is_one_host=True, has_spare_core=has_spare_core)
 
 
+def record_side_by_side(count: int, points: np.ndarray) -> Recording:
+    """With as many cores busy as in the real run, since the cores of one machine slow each other."""
+    with ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), common.warm_up) as pool:
+        return next(pool.map(record_for, [count] * count, [points] * count))
+
+
+def compared(client: Client, count: int, points: np.ndarray, *, computes: bool) -> Row:
+    machine = calibrated(client, count, has_spare_core=not computes or count < CPU_COUNT)
+    run = record_side_by_side(count, points) if computes else record_for(count, points)
+    real = timed(lambda: _factor(points).nbytes.compute())[1] if computes else slept(client, run.tasks)
+    simulated = Replay(run, machine).run().seconds
+    row = {"workers": count, "tasks": "compute" if computes else "sleep", "real s": real, "simulated s": simulated}
+    row |= {"off %": 100 * (simulated / real - 1), "task ms": 1.5e3 * machine.task_seconds}
+    return row | {"fetch ms": 1e3 * machine.fetch_seconds, "link GB/s": machine.link_bytes / 1e9}
+
+
 @main.command()
 @click.option("--grid", default="24x24x24", show_default=True)
 @click.option("--counts", default="1,2,8,32", show_default=True, help="Up to 2 workers compute; more of them sleep.")
-def check(grid: str, counts: str) -> None:
+@click.option("--repeats", default=3, show_default=True, help="Comparisons for each count, of which the median counts.")
+def check(grid: str, counts: str, repeats: int) -> None:
     """Fails unless every simulated time is within 25% of the real one."""
     rows, points = [], _grid(grid)
     for count in map(int, counts.split(",")):
-        run, computes = record_for(count, points), count <= 2
+        computes = count <= 2
         with common.worker_processes(count) if computes else common.workers_here(count) as client:
             client.register_plugin(TlrPlugin())
-            machine = calibrated(client, count, has_spare_core=not computes or count < CPU_COUNT)
-            real = timed(lambda: _factor(points).nbytes.compute(), 2)[1] if computes else slept(client, run.tasks)
-        simulated = Replay(run, machine).run().seconds
-        row = {"workers": count, "tasks": "compute" if computes else "sleep", "real s": real, "simulated s": simulated}
-        row |= {"off %": 100 * (simulated / real - 1), "task ms": 1.5e3 * machine.task_seconds}
-        rows.append(row | {"fetch ms": 1e3 * machine.fetch_seconds, "link GB/s": machine.link_bytes / 1e9})
+            tries = [compared(client, count, points, computes=computes) for _ in range(repeats)]
+        tries.sort(key=lambda row: row["off %"])
+        rows.append(tries[repeats // 2] | {"least %": tries[0]["off %"], "most %": tries[-1]["off %"]})
     common.print_table(f"The simulator against real runs, {grid} points", rows)
     if max(abs(row["off %"]) for row in rows) > 25:
         raise click.ClickException("the simulator is off by more than 25%")
