@@ -44,7 +44,8 @@ def test_not_converging_is_reported_with_the_true_residual(A, F, options):
     with pytest.warns(tlr.AccuracyWarning, match="did not converge"):
         result = tlr.cg(A, b, F, **options)
     assert not result.converged
-    assert result.residuals[-1] == pytest.approx(np.linalg.norm(b - A @ result.x) / np.linalg.norm(b), abs=0)
+    # With an axis, NumPy sums in the order that cg does, whatever the BLAS.
+    assert result.residuals[-1] == np.linalg.norm(b - A @ result.x, axis=0) / np.linalg.norm(b)
 
 
 def test_cg_refuses_what_it_cannot_solve(A, F):
