@@ -22,6 +22,7 @@ from tlrdask.cluster.keys import parse_key
 from tlrdask.description import describe
 from tlrdask.graph.tasks import Run
 from tlrdask.store import StoreError, load
+from tlrdask.store.location import Location
 
 
 def finished_columns(path):
@@ -146,6 +147,28 @@ def test_a_worker_lost_on_the_way_leaves_a_good_checkpoint(tmp_path, monkeypatch
     assert norm(expected - examples.dense("ldl", 45)) <= 10 * TOL
     assert describe(tmp_path, verify=True)["finished_columns"] == 6
     np.testing.assert_array_equal(product(tlr.ldl(examples.matrix("ldl", 45), checkpoint=tmp_path)), expected)
+
+
+@pytest.mark.parametrize("overtaken_at", [1, 3])
+def test_a_commit_that_another_overtakes_leaves_a_good_checkpoint(tmp_path, monkeypatch, overtaken_at):
+    """As when a worker that is given up for lost still waits for the disk."""
+    sync, folders = Location.sync, []
+
+    def factor():
+        with dask.config.set(scheduler="sync"):
+            return tlr.ldl(examples.matrix("ldl", 45), checkpoint=tmp_path).compute()
+
+    def slow(folder):
+        folders.append(folder)
+        if len(folders) == overtaken_at:
+            factor()
+        sync(folder)
+
+    monkeypatch.setattr(Location, "sync", slow)
+    expected = product(factor())
+    assert describe(tmp_path, verify=True)["finished_columns"] == 6
+    assert norm(expected - examples.dense("ldl", 45)) <= 10 * TOL
+    np.testing.assert_array_equal(product(factor()), expected)
 
 
 def test_computing_twice_adds_nothing(tmp_path):

@@ -147,23 +147,34 @@ class Writer:
 
     def commit(self, chain: Chain, written: Sequence[dict[str, Any]]) -> Chain:
         """Make the epoch count, unless an earlier run of the same columns does already."""
-        start, folder = len(chain.order), self._folder(len(chain.order))
+        folder = self._folder(len(chain.order))
+        is_new = (folder / METADATA).size() is None
         epoch = chain.read_next()
         if epoch is None:
-            record = {
-                "previous": chain.link,
-                "start": start,
-                "bands": [body for part in written for body in part["bands"]],
-                "pieces": [part["piece"] for part in written],
-            }
-            with explaining(folder, _ONE_SHARED_COPY):
-                epoch = chain.parse(Fields(record), checksum_of(record))
-                if any(tuple(part["order"]) != epoch.chain.order[: len(part["order"])] for part in written):
-                    raise Damage("its rows were computed in two different pivot orders")
-            folder.sync()
-            commit(folder, record, scratch=folder)
+            try:
+                epoch = _record_epoch(folder, chain, written, is_new=is_new)
+            except (StoreError, FileExistsError, FileNotFoundError):
+                # A worker given up for lost may run this task too. The first wins, and removes the other's files.
+                if (epoch := chain.read_next()) is None:
+                    raise
         needed = {METADATA, *(body.path for body in epoch.bodies)}
         needed |= {segment.group.path.rpartition("/")[2] for segment in epoch.segments.values()}
         for name in set(folder.names()) - needed:
             (folder / name).discard()
         return epoch.chain
+
+
+def _record_epoch(folder: Location, chain: Chain, written: Sequence[dict[str, Any]], *, is_new: bool) -> Epoch:
+    record = {
+        "previous": chain.link,
+        "start": len(chain.order),
+        "bands": [body for part in written for body in part["bands"]],
+        "pieces": [part["piece"] for part in written],
+    }
+    with explaining(folder, _ONE_SHARED_COPY):
+        epoch = chain.parse(Fields(record), checksum_of(record))
+        if any(tuple(part["order"]) != epoch.chain.order[: len(part["order"])] for part in written):
+            raise Damage("its rows were computed in two different pivot orders")
+    folder.sync()
+    commit(folder, record, scratch=folder, is_new=is_new)
+    return epoch

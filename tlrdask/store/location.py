@@ -137,8 +137,13 @@ class Location:
             for part in parts:
                 file.write(part)
 
-    def replace(self, content: bytes, scratch: Location) -> None:
-        """Write it whole or not at all. ``scratch`` is a folder on the same file system."""
+    def replace(self, content: bytes, scratch: Location, *, is_new: bool = False) -> None:
+        """Write it whole or not at all. ``scratch`` is a folder on the same file system.
+
+        With ``is_new``, a file that exists raises `FileExistsError`. Only hard links make that check atomic.
+        """
+        if is_new and self.size() is not None:
+            raise FileExistsError(str(self))
         if self._in_bucket or type(self.fs).mv is fsspec.AbstractFileSystem.mv:
             self.fs.pipe_file(self.path, content)  # An object appears whole, where a move would be a copy.
             return
@@ -146,7 +151,7 @@ class Location:
         draft.write([content])
         if self.is_local:
             _sync(draft.path)
-            os.replace(draft.path, self.path)
+            (_move_unless_taken if is_new else os.replace)(draft.path, self.path)
             _sync(posixpath.dirname(self.path))
         else:
             self.fs.mv(draft.path, self.path)
@@ -182,6 +187,17 @@ class Location:
             fs.rmdir(self.path)
         else:
             fs.rm_file(self.path)
+
+
+def _move_unless_taken(source: str, target: str) -> None:
+    try:
+        os.link(source, target)
+    except (FileExistsError, FileNotFoundError):
+        raise
+    except OSError:  # Not every file system has hard links.
+        os.replace(source, target)
+    with contextlib.suppress(FileNotFoundError):
+        os.unlink(source)
 
 
 def _sync(path: str) -> None:

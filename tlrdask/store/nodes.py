@@ -36,10 +36,10 @@ def checksum_of(record: Any) -> int:
     return zlib.crc32(json.dumps(record, sort_keys=True, separators=(",", ":")).encode())
 
 
-def commit(group: Location, record: dict[str, Any], scratch: Location) -> None:
+def commit(group: Location, record: dict[str, Any], scratch: Location, *, is_new: bool = False) -> None:
     """Give a group its record, in one step."""
     content = _document("group", attributes={"tlrdask": record, "crc32": checksum_of(record)})
-    (group / METADATA).replace(content, scratch)
+    (group / METADATA).replace(content, scratch, is_new=is_new)
 
 
 def read_attributes(group: Location) -> dict[str, Any] | None:
