@@ -150,22 +150,25 @@ def test_a_worker_lost_on_the_way_leaves_a_good_checkpoint(tmp_path, monkeypatch
 
 
 @pytest.mark.parametrize("overtaken_at", [1, 3])
-def test_a_commit_that_another_overtakes_leaves_a_good_checkpoint(tmp_path, monkeypatch, overtaken_at):
+@pytest.mark.parametrize(("operation", "name"), [("sync", "columns-"), ("make_folder", "tail"), ("write", "band-")])
+def test_a_writer_that_is_overtaken_leaves_a_good_checkpoint(tmp_path, monkeypatch, operation, name, overtaken_at):
     """As when a worker that is given up for lost still waits for the disk."""
-    sync, folders = Location.sync, []
+    original, places = getattr(Location, operation), []
 
     def factor():
         with dask.config.set(scheduler="sync"):
             return tlr.ldl(examples.matrix("ldl", 45), checkpoint=tmp_path).compute()
 
-    def slow(folder):
-        folders.append(folder)
-        if len(folders) == overtaken_at:
-            factor()
-        sync(folder)
+    def slow(place, *args, **options):
+        if f"/{name}" in place.path:
+            places.append(place)
+            if len(places) == overtaken_at:
+                factor()
+        original(place, *args, **options)
 
-    monkeypatch.setattr(Location, "sync", slow)
+    monkeypatch.setattr(Location, operation, slow)
     expected = product(factor())
+    assert len(places) > overtaken_at
     assert describe(tmp_path, verify=True)["finished_columns"] == 6
     assert norm(expected - examples.dense("ldl", 45)) <= 10 * TOL
     np.testing.assert_array_equal(product(factor()), expected)

@@ -109,6 +109,19 @@ def _shard_reader(epochs: Sequence[Epoch], rows: Sequence[int], with_work: bool)
     return functools.partial(read_shard, low_ranks, last.oversized, finished, last.lineage, work)
 
 
+def _again_if_swept(write: Callable[..., dict[str, Any]]) -> Callable[..., dict[str, Any]]:
+    """A worker given up for lost may still commit the epoch, and then removes the files that it does not know."""
+
+    @functools.wraps(write)
+    def writing(*args: Any) -> dict[str, Any]:
+        try:
+            return write(*args)
+        except FileNotFoundError:
+            return write(*args)
+
+    return writing
+
+
 @dataclass(frozen=True)
 class Writer:
     """Its methods are tasks, and may run twice. ``start`` is the first column of their epoch."""
@@ -129,6 +142,7 @@ class Writer:
         folder.make_folder()
         return folder
 
+    @_again_if_swept
     def write_unfinished(self, start: int, state: Shard | CurrentRow) -> dict[str, Any]:
         rows = state.low_ranks() if isinstance(state, Shard) else {state.index: state.low_rank}
         piece = write_piece(self._folder(start), self.layout, start, rows)
@@ -137,6 +151,7 @@ class Writer:
         piece["state"] = {"lineage": int(state.lineage), "work": work_to_json(state.work)}
         return {"piece": piece, "bands": [], "order": state.order.tolist()}
 
+    @_again_if_swept
     def write_finished(self, start: int, panels: Sequence[FactorPanel]) -> dict[str, Any]:
         folder = self._folder(start)
         piece = write_piece(folder, self.layout, start, {panel.index: panel.low_rank for panel in panels})
