@@ -2,16 +2,28 @@
 
 from __future__ import annotations
 
+import sysconfig
 from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding
-from numba import cfunc, types
+from numba import cfunc, njit, types
 from numba.extending import intrinsic
 
 COMPILE: dict[str, Any] = {"nogil": True, "cache": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 REORDER = {"reassoc", "contract", "nsz"}
 _linked: list[Any] = []
+
+
+def entry(signature: Any, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Compile a function that Python calls, from any thread."""
+
+    def compiled(function: Callable[..., Any]) -> Any:
+        dispatcher = njit(signature, **COMPILE, **options)(function)
+        # The dispatcher checks the arguments' types, in tables that it grows without a lock. That needs the GIL.
+        return dispatcher.get_overload(signature) if sysconfig.get_config_var("Py_GIL_DISABLED") else dispatcher
+
+    return compiled
 
 
 def linked(signature: Any, **options: Any) -> Callable[[Callable[..., Any]], Any]:

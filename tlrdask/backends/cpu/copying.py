@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numba import float64, int64, njit, types
+from numba import float64, int64, types
 
-from tlrdask.backends.cpu.compiling import COMPILE, doubles, linked, readable, singles
+from tlrdask.backends.cpu.compiling import doubles, entry, linked, readable, singles
 from tlrdask.backends.interface import NEGLIGIBLE
 
 
@@ -53,7 +53,7 @@ def copy_block(
                 long[j] = value + long[j] if add else value
 
 
-@njit(types.void(readable(int64, 2), int64, int64, int64, float64, int64), **COMPILE)
+@entry(types.void(readable(int64, 2), int64, int64, int64, float64, int64))
 def copy(table: Any, size: int, source_size: int, transposed: int, scale: float, add: int) -> None:
     for t in range(table.shape[1]):
         out, out_step, source, step = table[2, t], table[3, t] * size, table[4, t], table[5, t] * source_size

@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from numba import float64, int64, njit, types
+from numba import float64, int64, types
 
-from tlrdask.backends.cpu.compiling import COMPILE, REORDER, doubles, integers, readable, singles
+from tlrdask.backends.cpu.compiling import REORDER, doubles, entry, integers, readable, singles
 from tlrdask.backends.cpu.simd import outer_strip
 
 _STRIP = 32
 
 
-@njit(types.void(readable(int64, 2), readable(float64, 1), float64, float64[:, ::1], int64), **COMPILE)
+@entry(types.void(readable(int64, 2), readable(float64, 1), float64, float64[:, ::1], int64))
 def eliminate(table: Any, floors: Any, resolution: float, pivots: Any, scratch: int) -> None:
     """``pivots`` is zero on entry, and ``scratch`` holds three of its rows.
 
@@ -68,7 +68,7 @@ def eliminate(table: Any, floors: Any, resolution: float, pivots: Any, scratch: 
                 own[order[i]], other[order[i]] = spare[i], left[i]
 
 
-@njit(types.void(int64, int64, int64, float64[::1]), fastmath=REORDER, **COMPILE)
+@entry(types.void(int64, int64, int64, float64[::1]), fastmath=REORDER)
 def squared_norms(address: int, size: int, length: int, out: Any) -> None:
     for i in range(len(out)):
         narrow, wide, total = singles(address + 4 * i * length), doubles(address + 8 * i * length), 0.0

@@ -6,9 +6,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import float64, int64, njit, types
+from numba import float64, int64, types
 
-from tlrdask.backends.cpu.compiling import COMPILE, REORDER, at, bits, doubles, readable
+from tlrdask.backends.cpu.compiling import REORDER, at, bits, doubles, entry, readable
 from tlrdask.backends.interface import HINTS
 
 # With its place in its last bits, the largest of some numbers is the largest of integers, which vectorizes.
@@ -16,7 +16,7 @@ _PLACE = 2**24 - 1
 _MAGNITUDE = 2**63 - 1 - _PLACE
 
 
-@njit(types.void(readable(int64, 2), readable(float64, 1), int64[:, ::1], int64), fastmath=REORDER, **COMPILE)
+@entry(types.void(readable(int64, 2), readable(float64, 1), int64[:, ::1], int64), fastmath=REORDER)
 def reduce_rows(table: Any, floors: Any, pivots: Any, scratch: int) -> None:
     """``pivots`` is −1 on entry, and ``scratch`` holds one of its rows."""
     squares = doubles(scratch)
@@ -67,9 +67,7 @@ def reduce_rows(table: Any, floors: Any, pivots: Any, scratch: int) -> None:
 _INTEGERS, _REALS = int64[::1], float64[:, ::1]
 
 
-@njit(
-    types.void(readable(float64, 3), float64[::1], _INTEGERS, _REALS, _REALS, *[_INTEGERS] * 4, types.bool_), **COMPILE
-)
+@entry(types.void(readable(float64, 3), float64[::1], _INTEGERS, _REALS, _REALS, *[_INTEGERS] * 4, types.bool_))
 def visit(
     points: Any, inverse_scales: Any, own: Any, spacings: Any, closeness: Any, urgent: Any,
     tiles: Any, counts: Any, chosen: Any, replace: bool,

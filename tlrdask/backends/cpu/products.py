@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from numba import float64, int64, njit, types
+from numba import float64, int64, types
 
 from tlrdask.backends.cpu.blas import NO, TRANSPOSE, fortran
-from tlrdask.backends.cpu.compiling import COMPILE, doubles, linked, readable, singles
+from tlrdask.backends.cpu.compiling import doubles, entry, linked, readable, singles
 from tlrdask.backends.cpu.copying import copy_block
 from tlrdask.backends.cpu.simd import INNER_COLUMNS, INNER_ROWS, OUTER_ROWS, VECTOR_BYTES, inner_block, outer_strip
 
@@ -105,7 +105,7 @@ def _by_dots(
         copy_block(row, 1, out + row * out_column, out_row, size, out + row * out_row, out_column, size, 0, 0, 1.0)
 
 
-@njit(float64(readable(int64, 2), *[int64] * 5, float64, *[int64] * 3), **COMPILE)
+@entry(float64(readable(int64, 2), *[int64] * 5, float64, *[int64] * 3))
 def multiply(
     table: Any,
     size: int,

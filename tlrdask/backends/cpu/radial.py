@@ -10,7 +10,7 @@ from numba import float64, int64, njit, types
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 
-from tlrdask.backends.cpu.compiling import COMPILE, bits, doubles, readable
+from tlrdask.backends.cpu.compiling import COMPILE, bits, doubles, entry, readable
 from tlrdask.backends.interface import PIECE_BITS, PIECE_TERMS
 
 _LOG2_E = 1 / math.log(2)
@@ -52,7 +52,7 @@ def _decay(x: float) -> float:
     return total * _power_of_two(rounded) if x < _UNDERFLOW else 0.0
 
 
-@njit(types.void(readable(int64, 2), *[int64] * 7, float64, float64), fastmath={"contract"}, **COMPILE)
+@entry(types.void(readable(int64, 2), *[int64] * 7, float64, float64), fastmath={"contract"})
 def covariance(
     table: Any, scales: int, axes: int, pieces: int, count: int, first: int, add: int, scratch: int,
     nu: float, variance: float,

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from numba import int64, njit, types
+from numba import int64, types
 
 from tlrdask.backends.cpu.blas import NO, TRANSPOSE, UPPER, fortran
-from tlrdask.backends.cpu.compiling import COMPILE, REORDER, doubles, integers, singles
+from tlrdask.backends.cpu.compiling import REORDER, doubles, entry, integers, singles
 from tlrdask.backends.cpu.copying import copy_block
 from tlrdask.backends.cpu.simd import OUTER_ROWS, outer_strip
 from tlrdask.backends.interface import NEGLIGIBLE
@@ -14,7 +14,7 @@ LANES_BYTES = 256
 """Of the vectors that are solved for side by side."""
 
 
-@njit(int64(*[int64] * 4), **COMPILE)
+@entry(int64(*[int64] * 4))
 def cholesky(matrix: int, size: int, itemsize: int, status: int) -> int:
     if itemsize == 4:
         fortran("potrf", (UPPER, size, singles(matrix), size, integers(status)))
@@ -23,7 +23,7 @@ def cholesky(matrix: int, size: int, itemsize: int, status: int) -> int:
     return integers(status)[0]
 
 
-@njit(types.void(*[int64] * 4, types.bool_), **COMPILE)
+@entry(types.void(*[int64] * 4, types.bool_))
 def repack(packed: int, matrix: int, size: int, itemsize: int, packing: bool) -> None:
     for i in range(size):
         short, long = packed + 4 * i * (i + 1), matrix + itemsize * i * size
@@ -35,7 +35,7 @@ def repack(packed: int, matrix: int, size: int, itemsize: int, packing: bool) ->
                 integers(long)[j] = 0
 
 
-@njit(types.void(*[int64] * 4, types.bool_), **COMPILE)
+@entry(types.void(*[int64] * 4, types.bool_))
 def multiply_vector(packed: int, size: int, x: int, symmetric_out: int, transposed: bool) -> None:
     """x ← L x or Lᵀ x; or, given a place for it, A x."""
     if symmetric_out:
@@ -44,7 +44,7 @@ def multiply_vector(packed: int, size: int, x: int, symmetric_out: int, transpos
         fortran("tpmv", (UPPER, NO if transposed else TRANSPOSE, NO, size, doubles(packed), doubles(x), 1))
 
 
-@njit(types.void(int64, int64, int64, types.bool_), fastmath=REORDER, **COMPILE)
+@entry(types.void(int64, int64, int64, types.bool_), fastmath=REORDER)
 def solve_vector(packed: int, size: int, vector: int, transposed: bool) -> None:
     """x ← L⁻¹ x or L⁻ᵀ x, reading four rows at a time, which draws more from memory than BLAS's one."""
     blocks, x = (size + 3) // 4, doubles(vector)
@@ -75,7 +75,7 @@ def solve_vector(packed: int, size: int, vector: int, transposed: bool) -> None:
                 x[i] = (x[i] - known) / row[i]
 
 
-@njit(types.void(*[int64] * 6, types.bool_, int64), **COMPILE)
+@entry(types.void(*[int64] * 6, types.bool_, int64))
 def solve_stack(
     packed: int, size: int, stack: int, out: int, count: int, itemsize: int, transposed: bool, scratch: int
 ) -> None:

@@ -9,9 +9,9 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba import boolean, int64, njit
+from numba import boolean, int64
 
-from tlrdask.backends.cpu.compiling import COMPILE, readable
+from tlrdask.backends.cpu.compiling import entry, readable
 
 
 def _record(addresses: str, integers: str, reals: str = "") -> np.dtype:
@@ -41,7 +41,7 @@ def products(table: np.ndarray, add: bool, multiprocessors: int) -> tuple[np.nda
     return records[:count], blocks
 
 
-@njit((readable(int64, 2), boolean, boolean, numba.from_dtype(PRODUCT)[::1]), **COMPILE)
+@entry((readable(int64, 2), boolean, boolean, numba.from_dtype(PRODUCT)[::1]))
 def _write_products(table: Any, add: bool, spread: bool, records: Any) -> tuple[int, int]:
     count, blocks, deepest = 0, 0, 0
     for t in range(table.shape[1]):
@@ -72,7 +72,7 @@ def copies(table: np.ndarray, transposed: bool) -> tuple[np.ndarray, int]:
     return records[:count], blocks
 
 
-@njit((readable(int64, 2), boolean, numba.from_dtype(COPY)[::1]), **COMPILE)
+@entry((readable(int64, 2), boolean, numba.from_dtype(COPY)[::1]))
 def _write_copies(table: Any, transposed: bool, records: Any) -> tuple[int, int]:
     count, blocks = 0, 0
     for t in range(table.shape[1]):
