@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import argparse
+import functools
 import math
 import time
 from unittest import mock
 
 import numba
+import numpy as np
 
 import tlrdask as tlr
 from benchmarks import common
 from benchmarks.common import GIB
-from tlrdask.backends.cpu import products, radial
+from tlrdask.backends.cpu import BACKEND, products, radial, triangles
+from tlrdask.backends.process import serial_blas
 
 # With the default workspace nearly every shard is one batch, and there is nothing to re-batch.
 _TIGHT = {"workspace": "16 MiB"}
@@ -45,6 +48,19 @@ def exponentials(lazy: tlr.Matrix, repeats: int) -> list[dict[str, object]]:
             lazy.compute(scheduler="synchronous")
             seconds[name] = min(seconds.get(name, math.inf), time.process_time() - start)
     return [{"exponential": name, "build CPU s": best} for name, best in seconds.items()]
+
+
+def diagonal_tiles(repeats: int) -> list[dict[str, object]]:
+    """The Cholesky factor of one tile on one thread, by our loops and by LAPACK."""
+    rows: list[dict[str, object]] = []
+    for size in (512, 1024, 2048):
+        tile, row = 1.0 + size * np.eye(size), {}
+        for name, largest in [("triangles.py ms", size), ("LAPACK ms", 0)] * 3 * repeats:
+            with mock.patch.object(triangles, "LARGEST_IN_LANES", largest), serial_blas():
+                seconds = common.timed(functools.partial(BACKEND.cholesky, tile.copy()))[1]
+            row[name] = min(1e3 * seconds, row.get(name, math.inf))
+        rows.append({"tile": size, **row})
+    return rows
 
 
 def main() -> None:
@@ -80,6 +96,7 @@ def main() -> None:
     common.print_table(f"{options.n} points in a ball, tol {options.tol:g}", list(rows.values()), columns)
     builds = exponentials(tlr.problems.covariance(tlr.problems.grid(256, 128), tol=options.tol), options.repeats)
     common.print_table("Building case C", builds, ["exponential", "build CPU s"])
+    common.print_table("Factoring a diagonal tile", diagonal_tiles(options.repeats))
     common.write_json(options.json, rows)
 
 

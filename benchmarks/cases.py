@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import os
 from pathlib import Path
 
 import dask
@@ -133,6 +134,8 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"there is no case {', '.join(sorted(unknown))}; the cases are {', '.join(CASES)}")
+    if options.peer and "OPENBLAS_CORETYPE" in os.environ:
+        parser.error("OPENBLAS_CORETYPE can lower the GEMM rate, by which the peer's times are scaled: unset it")
     peer = json.loads(Path(options.peer).read_text())["cases"] if options.peer else {}
     rate, rows = 0.0, []
     for name in options.cases:

@@ -89,10 +89,11 @@ class CpuBackend:
         return out
 
     def cholesky(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        matrix = np.ascontiguousarray(matrix)
+        matrix, size = np.ascontiguousarray(matrix), len(matrix)
+        scratch = self._scratch(size * triangles.LANES_BYTES)
+        worked = triangles.cholesky(self.address(matrix), size, matrix.itemsize, scratch, triangles.LARGEST_IN_LANES)
         # OpenBLAS does not stop at a NaN, but carries it to the last pivot.
-        failed = triangles.cholesky(self.address(matrix), len(matrix), matrix.itemsize, self._scratch(8))
-        if failed or not math.isfinite(matrix[-1, -1]):
+        if not (worked and math.isfinite(matrix[-1, -1])):
             return None
         return self.pack(matrix), matrix.diagonal().astype(np.float64)
 

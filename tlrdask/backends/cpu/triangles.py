@@ -2,25 +2,72 @@
 
 from __future__ import annotations
 
-from numba import int64, types
+import math
+
+import numpy as np
+from numba import float64, int64, types
 
 from tlrdask.backends.cpu.blas import NO, TRANSPOSE, UPPER, fortran
-from tlrdask.backends.cpu.compiling import REORDER, doubles, entry, integers, singles
+from tlrdask.backends.cpu.compiling import REORDER, doubles, entry, integers, linked, singles
 from tlrdask.backends.cpu.copying import copy_block
 from tlrdask.backends.cpu.simd import OUTER_ROWS, outer_strip
 from tlrdask.backends.interface import NEGLIGIBLE
 
 LANES_BYTES = 256
 """Of the vectors that are solved for side by side."""
+LARGEST_IN_LANES = 2048
+"""The lanes of a larger matrix leave the cache, and LAPACK factors it as fast."""
 
 
-@entry(int64(*[int64] * 4))
-def cholesky(matrix: int, size: int, itemsize: int, status: int) -> int:
+@linked(types.void(int64, int64, int64, float64))
+def _divide(x: int, lanes: int, itemsize: int, pivot: float) -> None:
     if itemsize == 4:
-        fortran("potrf", (UPPER, size, singles(matrix), size, integers(status)))
+        narrow, short = singles(x), np.float32(pivot)
+        for t in range(lanes):
+            narrow[t] = (narrow[t] / short + NEGLIGIBLE) - NEGLIGIBLE
     else:
-        fortran("potrf", (UPPER, size, doubles(matrix), size, integers(status)))
-    return integers(status)[0]
+        wide = doubles(x)
+        for t in range(lanes):
+            wide[t] /= pivot
+
+
+@entry(types.bool_(*[int64] * 5))
+def cholesky(matrix: int, size: int, itemsize: int, scratch: int, largest_in_lanes: int) -> bool:
+    """Overwrite the lower triangle, and say if that worked. ``scratch`` takes `LANES_BYTES` for each row.
+
+    A few rows at a time become lanes, as in `solve_stack`, and are solved for with the rows above and then each other.
+    """
+    if size > largest_in_lanes:
+        if itemsize == 4:
+            fortran("potrf", (UPPER, size, singles(matrix), size, integers(scratch)))
+        else:
+            fortran("potrf", (UPPER, size, doubles(matrix), size, integers(scratch)))
+        return integers(scratch)[0] == 0
+    step, line = LANES_BYTES, size * itemsize
+    for start in range(0, size, step // itemsize):
+        stop = min(size, start + step // itemsize)
+        lanes, first = stop - start, 0
+        copy_block(stop, lanes, scratch, step, itemsize, matrix + start * line, line, itemsize, 1, 0, 1.0)
+        while first < stop:
+            if first < start:
+                rows, strip, across, along = min(OUTER_ROWS, start - first), matrix + first * line, line, itemsize
+            else:
+                rows, strip = min(OUTER_ROWS, stop - first), scratch + (first - start) * itemsize
+                across, along = itemsize, step
+            own = scratch + first * step
+            outer_strip(
+                itemsize, itemsize, 1, own, rows, lanes, first, own, step, strip, across, along, scratch, step, 0, -1.0
+            )
+            for i in range(rows):
+                x, weights = own + i * step, strip + i * across + first * along
+                outer_strip(itemsize, itemsize, 1, x, 1, lanes, i, x, 0, weights, 0, along, own, step, 0, -1.0)
+                pivot = singles(weights + i * along)[0] if itemsize == 4 else doubles(weights + i * along)[0]
+                if not 0 < pivot < math.inf:
+                    return False
+                _divide(x, lanes, itemsize, pivot if first < start else math.sqrt(pivot))
+            first += rows
+        copy_block(lanes, stop, matrix + start * line, line, itemsize, scratch, step, itemsize, 1, 0, 1.0)
+    return True
 
 
 @entry(types.void(*[int64] * 4, types.bool_))
@@ -110,14 +157,7 @@ def solve_stack(
                 weights, along = (pivot + line, line) if transposed else (pivot - i * itemsize, itemsize)
                 known = x + step if transposed else own
                 outer_strip(itemsize, itemsize, 1, x, 1, lanes, turn, x, 0, weights, 0, along, known, step, 0, -1.0)
-                if itemsize == 4:
-                    narrow, short = singles(x), singles(pivot)[0]
-                    for t in range(lanes):
-                        narrow[t] = (narrow[t] / short + NEGLIGIBLE) - NEGLIGIBLE
-                else:
-                    wide, long = doubles(x), doubles(pivot)[0]
-                    for t in range(lanes):
-                        wide[t] /= long
+                _divide(x, lanes, itemsize, singles(pivot)[0] if itemsize == 4 else doubles(pivot)[0])
             for i in range(0, first if transposed else 0, OUTER_ROWS):
                 outer_strip(
                     itemsize, itemsize, 1, own, OUTER_ROWS, lanes, rows, scratch + i * step, step,
