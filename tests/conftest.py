@@ -18,6 +18,13 @@ settings.load_profile("quick")
 pytest.register_assert_rewrite("tests.support")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def two_threads():
+    """The graph follows the number of threads. Tests that are about that set their own."""
+    with dask.config.set(num_workers=dask.config.get("num_workers", 2)):
+        yield
+
+
 def pytest_generate_tests(metafunc):
     if "default_device" in metafunc.fixturenames:
         on_cluster = {"client", "shared_cluster"} & set(metafunc.fixturenames)
