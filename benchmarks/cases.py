@@ -63,6 +63,7 @@ def in_phases(grid: tuple[int, ...], tol: float, largest_error: float | None, re
         "product s": timed(lambda: A @ b, 5)[1],
         **on_one_thread,
         "error": error,
+        "true error": common.checked_error(A, F),
         "L GiB": F.nbytes / GIB,
         "logdet": float(F.logdet()),
         "entries %": 100 * A._summary().work.counts["entries"] / (n * (n + 1) / 2),
@@ -101,6 +102,7 @@ def on_gpus(grid: tuple[int, ...], tol: float) -> Row:
             "factor s": factor,
             "solve s": timed(lambda: F.solve(b).compute(), 3)[1],
             "error": tlr.backward_error(A, F),
+            "true error": common.checked_error(A, F),
             "L GiB": int(F.nbytes.compute()) / GIB,
             "phases": F.report.seconds,
         }
@@ -150,7 +152,7 @@ def main() -> None:
             row["of GEMM %"] = 100 * row["GFLOP/s"] / rate
         rows.append({"case": name, **row})
     times = ["case", "tol", "tile", "build s", "factor s", "both s", "workers s", "solve s", "product s", "error"]
-    common.print_table("Times", rows, [*times, "solve, 1 thread", "product, 1 thread"])
+    common.print_table("Times", rows, [*times, "true error", "solve, 1 thread", "product, 1 thread"])
     sizes = ["case", "L GiB", "peak GiB", "entries %", "tasks", "GFLOP/s", "of GEMM %"]
     common.print_table(f"Memory and work (float64 GEMM runs at {rate:.0f} GFLOP/s)", rows, sizes)
     common.print_table("Seconds by phase, over all threads", [{"case": row["case"], **row["phases"]} for row in rows])

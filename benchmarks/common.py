@@ -39,6 +39,14 @@ def finished(lazy: Any) -> Any:
     return persisted
 
 
+def checked_error(A: tlr.Matrix, F: tlr.Factor) -> float:
+    """The error against the true entries. A time counts only if that is as promised."""
+    error = tlr.true_error(A, F)
+    if not error <= 10 * F.tol + F.report.perturbation:
+        raise RuntimeError(f"the factor is off by {error:.2e} from the true matrix, at a tol of {F.tol:.2e}")
+    return error
+
+
 def gemm_rate() -> float:
     """GFLOP/s of NumPy's float64 product of 3000 x 3000 matrices, on all cores."""
     a = np.random.default_rng(0).random((3000, 3000))

@@ -16,6 +16,7 @@ from tlrdask.iterative import CGResult, backward_error, cg
 from tlrdask.loading import load
 from tlrdask.matrix import Matrix, trace
 from tlrdask.store import StoreError
+from tlrdask.verify import true_error
 
 __version__ = version("tlrdask")
 
@@ -44,4 +45,5 @@ __all__ = [
     "problems",
     "progress",
     "trace",
+    "true_error",
 ]

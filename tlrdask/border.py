@@ -67,7 +67,7 @@ class Border:
         """
         header, x = self._header, checks.vectors("x", x, self.shape[1])
         if not x.size:
-            return da.zeros((self.shape[0], 0))
+            return da.zeros((self.shape[0], 0), chunks=-1)
         chunks = -1, columns_per_chunk(Layout(max(self.shape), header.layout.tile_size))
         columns = x[:, None] if x.ndim == 1 else x
         columns = columns if isinstance(x, da.Array) else da.from_array(checks.finite_on_host("x", columns), chunks)

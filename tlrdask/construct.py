@@ -216,7 +216,7 @@ def from_array(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", da.PerformanceWarning)
             a = a[order][:, order]
-    return job.matrix(compress.from_dask_array(job.token(a), a, job.spec, job.groups))
+    return job.matrix(compress.from_dask_array(job.token(a), a, job.spec, job.groups, lacks_points=job.lacks_points))
 
 
 class _Construction:
@@ -252,13 +252,14 @@ class _Construction:
             ordering = choose_ordering(points, kernel) if config.ordering == "auto" else config.ordering
             self.permutation = ORDERINGS[ordering](points, self.layout.tile_size)
         self.groups = resources.groups
+        self.lacks_points = points is None
 
     def token(self, *inputs: Any) -> str:
         return tokenize(self.spec, self.groups, self.permutation, *inputs)
 
     def from_source(self, source: Source, *inputs: Any) -> Matrix:
         job = self.token(type(source).__name__, *inputs)
-        return self.matrix(compress.from_source(job, source, self.spec, self.groups))
+        return self.matrix(compress.from_source(job, source, self.spec, self.groups, lacks_points=self.lacks_points))
 
     def matrix(self, lazy: LazyPanels) -> Matrix:
         header = Header(lazy.name, self.layout, self.permutation, self.spec.device, self.spec.tol)

@@ -71,6 +71,7 @@ class Factor(Collection):
 
     _linear_operation = SOLVE
     _make_groups = consecutive_groups
+    _instead = "use F.solve(b) or F.apply(x)"
 
     def solve(self, b: Any) -> Array:
         """A⁻¹ b.

@@ -148,7 +148,7 @@ def _factorize(
     label = f"{method}, {header.layout.n:,} rows"
     job = tokenize(source.name, spec, shape, checkpoint and checkpoint.token)
     lazy = factorize(job, source, spec, shape, label, checkpoint)
-    return replace(header, name=lazy.name, tol=spec.tol, pivot=spec.pivot), lazy
+    return replace(header, name=lazy.name, tol=spec.tol, pivot=spec.pivot, is_exact=False), lazy
 
 
 def _in_tiles_of(store: Location, matrix: Matrix) -> Matrix:

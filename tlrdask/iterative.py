@@ -29,7 +29,8 @@ def backward_error(A: Matrix, F: Factor) -> float:
     Parameters
     ----------
     A : Matrix
-        The factor is compared with this compressed matrix, not with the entries that it was made from.
+        The factor is compared with this compressed matrix, not with the entries that it was made from. For
+        those, see `true_error`.
     F : Factor
         Lazy arguments are persisted together, so each is computed one time.
 

@@ -21,7 +21,7 @@ from tlrdask.collection.specs import choose_specs
 from tlrdask.graph import arithmetic
 from tlrdask.graph.expand import expand
 from tlrdask.graph.layer import cyclic_groups
-from tlrdask.linalg.arithmetic import added, scaled, with_diagonal_added
+from tlrdask.linalg.arithmetic import added, scaled, with_diagonal_added, with_exact_added
 from tlrdask.linalg.products import MULTIPLY
 from tlrdask.tiles.panel import MatrixPanel
 
@@ -31,11 +31,13 @@ class Matrix(Collection):
 
     ``A + B``, ``A - B``, ``-A``, ``c * A`` and ``A / c`` are lazy matrices. A sum is recompressed, and needs operands
     with the same order and tiles. Its ``tol`` is the sum of theirs, and that of a multiple is scaled with it.
+    ``0 * A`` keeps the ``tol`` of ``A``, but adds none to a sum.
     """
 
     _kind = "matrix"
     _linear_operation = MULTIPLY
     _make_groups = cyclic_groups
+    _instead = "multiply with A @ x, or make it dense with A.to_dask_array()"
 
     def __matmul__(self, x: Any) -> Array:
         """The product ``A @ x``. ``x @ A`` works too.
@@ -75,7 +77,9 @@ class Matrix(Collection):
 
     def __mul__(self, factor: float) -> Matrix:
         factor, header = _scalar(factor), self._header
-        header = replace(header, tol=header.tol and header.tol * (abs(factor) or 1.0))
+        header = replace(
+            header, tol=header.tol and header.tol * (abs(factor) or 1.0), is_exact=header.is_exact or not factor
+        )
         return _derived(header, [functools.partial(scaled, factor=factor)] * header.layout.tiles, [self], factor)
 
     __rmul__ = __mul__
@@ -92,8 +96,13 @@ class Matrix(Collection):
                 f"a tlrdask matrix can be added only to another, not to {type(other).__name__}; compress an array with "
                 "from_array, or use add_diagonal for a nugget"
             )
+        header = _common_header(self, other)
+        if self._header.is_exact or other._header.is_exact:
+            inexact, exact = (self, sign * other) if other._header.is_exact else (sign * other, self)
+            header = replace(inexact._header, device=header.device)
+            return _derived(header, [with_exact_added] * header.layout.tiles, [inexact, exact], "exact")
         tols = self._header.tol, other._header.tol
-        header = replace(_common_header(self, other), tol=tols[0] and tols[1] and tols[0] + tols[1])
+        header = replace(header, tol=tols[0] and tols[1] and tols[0] + tols[1])
         spec, _ = choose_specs(header, method="sum", tol=None)
         return _derived(
             header, [functools.partial(added, spec, sign=sign)] * spec.layout.tiles, [self, other], spec, sign

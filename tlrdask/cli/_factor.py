@@ -75,8 +75,9 @@ def factor(connect: Callable[[], AbstractContextManager[Device]], as_json: bool,
     which builds only the columns that are left, and finds the matrix saved in the checkpoint's folder "matrix".
 
     The JSON object has n, method, tol, tile_size, tiles, build_seconds, factor_seconds, nbytes, matrix_nbytes,
-    dense_nbytes, mean_rank, max_rank, backward_error, perturbation, logdet (of the determinant's magnitude; null if
-    that is zero) and sign, and for ldl inertia.
+    dense_nbytes, mean_rank, max_rank, backward_error (against the compressed matrix), true_error (against the kernel,
+    in 1,024 rows), perturbation, logdet (of the determinant's magnitude; null if that is zero) and sign, and for ldl
+    inertia.
     """
     variant = {name: options[name] for name in ("pivot", "shift", "compensate")}
     if options["method"] == "ldl" and any(variant.values()):
@@ -112,7 +113,7 @@ def factor(connect: Callable[[], AbstractContextManager[Device]], as_json: bool,
         if options["output"]:
             F.save(options["output"])
         figures = {"method": options["method"], "build_seconds": build_seconds, "factor_seconds": factor_seconds}
-        figures |= _measure(A, F)
+        figures |= _measure(A, F) | {"true_error": tlr.true_error(lazy, F)}
         if options["report"]:
             write_report(options["report"], _describe(figures), F)
     if as_json:
@@ -186,6 +187,7 @@ def _describe(figures: dict[str, Any]) -> dict[str, str]:
         "Memory": f"{format_bytes(nbytes)}, {nbytes / dense:.1%} of the dense {format_bytes(dense)}",
         "Ranks": f"mean {figures['mean_rank']:.1f}, largest {figures['max_rank']}",
         "Backward error": f"{error:.2e} at tol {figures['tol']:.3g}",
+        "True error": f"{figures['true_error']:.2e} in a sample of rows, against the kernel itself",
         "Log-determinant": f"{figures['logdet']:.6f}" + (" (of a negative determinant)" if figures["sign"] < 0 else ""),
     }
     if figures["perturbation"]:

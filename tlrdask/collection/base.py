@@ -19,6 +19,7 @@ from dask.typing import Key
 from tlrdask.backends import Array, Device, backend_of, get_backend, on_device, to_host
 from tlrdask.cluster.keys import GROUPS
 from tlrdask.collection import checks
+from tlrdask.collection.dispatch import NumpyDispatch
 from tlrdask.collection.display import collection_html
 from tlrdask.collection.header import Header, LocalPanels
 from tlrdask.collection.saving import save
@@ -31,13 +32,13 @@ from tlrdask.linalg.threaded import run_pass
 from tlrdask.tiles.panel import Panel
 
 
-class Collection(DaskMethodsMixin):
+class Collection(DaskMethodsMixin, NumpyDispatch):
     _kind: ClassVar[str]
     """Its name in a store."""
     _linear_operation: ClassVar[Operation]
     _make_groups: ClassVar[Callable[[int, int], list[range]]]
 
-    __array_priority__ = 20  # So that NumPy leaves x @ A to us.
+    __array_priority__ = 20  # So that CuPy and SciPy leave x @ A to us.
     __dask_scheduler__ = staticmethod(da.Array.__dask_scheduler__)
     # Sharing the optimizer lets Dask treat us and the arrays that we are computed with as one graph.
     __dask_optimize__ = staticmethod(da.Array.__dask_optimize__)
@@ -252,7 +253,7 @@ class Collection(DaskMethodsMixin):
         columns = x[:, None] if x.ndim == 1 else x
         is_lazy = isinstance(x, da.Array) or isinstance(self._data, LazyPanels)
         if not columns.shape[1]:
-            return (da if is_lazy else np).zeros(x.shape)
+            return da.zeros(x.shape, chunks=-1) if is_lazy else np.zeros(x.shape)
         if isinstance(self._data, LocalPanels) and not is_lazy:
             result = _operate_now(operation, header, self._data, columns)
         else:

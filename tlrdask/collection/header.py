@@ -41,6 +41,8 @@ class Header:
     device: Device
     tol: float | None
     pivot: str | None = None
+    is_exact: bool = False
+    """A diagonal matrix that comes from a multiple of zero. It has no error, whatever its ``tol`` says."""
     recipe: Recipe | None = field(default=None, init=False)
     """Of a matrix from a kernel or a function. What is derived from the matrix has none."""
 

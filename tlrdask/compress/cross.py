@@ -1,8 +1,11 @@
 """Block adaptive cross approximation: a batch of tiles from a few of their rows and columns.
 
 A round probes some rows of each tile, subtracts the terms found so far, and eliminates what is left. Each pivot adds a
-term, which takes the pivot's column too. The next round probes columns in the same way. A tile is done when a round of
+term, which takes the pivot's column too. The next round probes columns in the same way. The search ends when a round of
 each kind has had probes to spare, and no point is left that `Probes` finds urgent.
+
+That proves nothing about the other entries. So a tile is accepted only if it is also right where the landmarks of its
+two clusters meet, which have had no part in the search.
 """
 
 from __future__ import annotations
@@ -15,7 +18,7 @@ from tlrdask.backends import Backend
 from tlrdask.backends.blocks import Blocks, copy, eliminate, multiply, product, reduce_rows
 from tlrdask.backends.interface import HINTS
 from tlrdask.compress.probes import Probes
-from tlrdask.compress.sources import Source
+from tlrdask.compress.sources import Picks, Source
 from tlrdask.linalg.accuracy import Accuracy
 from tlrdask.linalg.orthogonal import truncate
 from tlrdask.tiles.low_rank import Pairs
@@ -25,6 +28,9 @@ _FIRST_PROBES, _CHECKING_PROBES, _MOST_PROBES = 16, 10, 64
 _SPARE_PROBES = 7
 _STRICTER = 0.6
 """Interpolation magnifies what the probes miss."""
+_LANDMARKS = 64
+_LANDMARKS_PER_TERM = 1.5
+"""Of each cluster. The terms may be exact at as many points as there are terms."""
 _HIGHEST_RANK = 0.6
 """As a share of the tile size. Beyond it, the whole tile is cheaper."""
 _LOCALIZED = 0.9
@@ -75,8 +81,9 @@ class Cross:
     def compress(self, tiles: np.ndarray) -> tuple[Pairs, np.ndarray]:
         """Each tile as uᵀ v with u on ``index``, and whether it can be relied on.
 
-        It cannot if its rank is too high, or if a user's kernel shows signs of an edge, which may cut a corner that no
-        probe crosses. Those are the zeros of a compact support, and a direction that lives on a single point.
+        It cannot if its rank is too high, if it fails the check, or if a user's kernel shows signs of an edge, which
+        may cut a corner that no probe crosses. Those are the zeros of a compact support, and a direction that lives on
+        a single point.
         """
         source, m, own = self.source, self.accuracy.tile_size, np.full(len(tiles), self.index)
         u, v = no_terms(self.backend, len(tiles), m)
@@ -105,6 +112,8 @@ class Cross:
             wanted[active] = np.where(is_calm, _CHECKING_PROBES, np.maximum(_FIRST_PROBES, 3 * found // 2))
             good &= probed.terms.rows <= highest
             sides = other, probed
+        if len(found := np.flatnonzero(good)):
+            good[found] = self._passes_check(tiles[found], Pairs(rowwise.terms[found], columnwise.terms[found]))
         terms = Pairs(*(side.terms.top(side.terms.rows * good) for side in (rowwise, columnwise)))
         if not self.source.is_trusted:
             good &= ~self._is_localized(terms.v)
@@ -112,9 +121,33 @@ class Cross:
         good[self._spoiled(terms, cut)] = False
         return cut, good
 
+    def _passes_check(self, tiles: np.ndarray, terms: Pairs) -> np.ndarray:
+        """Whether each tile's terms give its true entries, between the landmarks of its clusters."""
+        source, m, ranks = self.source, self.accuracy.tile_size, terms.u.rows
+        most = _LANDMARKS + (_LANDMARKS_PER_TERM * ranks).astype(np.int64)
+        rows = source.landmarks(np.full(len(tiles), self.index), most)
+        columns = source.landmarks(tiles, most)
+        errors = source.blocks(self.backend, rows, columns, 1 / self.unit)
+        sizes = rows.counts * columns.counts
+        self.work.count("entries", int(sizes.sum()))
+        multiply(errors, self._at(terms.u, rows), self._at(terms.v, columns).T, -1.0, add=True)
+        entries, squares = errors.top(1).column_range(0, sizes), self.backend.empty((len(tiles), 1, 1), np.float64)
+        multiply(Blocks.of(squares, self.backend), entries, entries.T)
+        # An error at the landmarks alone counts once, and one that is spread evenly m² / sizes times. Halfway:
+        estimates = self.backend.to_host(squares).ravel() * m / np.sqrt(sizes)
+        return estimates <= (_STRICTER * self.accuracy.residuals[ranks]) ** 2
+
+    def _at(self, terms: Blocks, picks: Picks) -> Blocks:
+        """One side of each tile's terms at some of its points, with a row for each point."""
+        each = np.arange(len(picks.counts)).repeat(picks.counts)
+        values = Blocks.empty(self.backend, picks.counts, terms.rows)
+        places = values[each].row_range(np.arange(len(each)) - picks.starts[each], 1)
+        copy(places, terms[each].column_range(picks.positions % self.accuracy.tile_size, 1).T)
+        return values
+
     def _spoiled(self, terms: Pairs, cut: Pairs) -> np.ndarray:
         """The tiles that lost digits in `recompressed`, as terms that cancel do, by a step of power iteration."""
-        backend, limits, tiles = self.backend, 2 * self.accuracy.cutoffs[cut.u.rows], np.flatnonzero(cut.u.rows)
+        backend, limits, tiles = self.backend, 1.5 * self.accuracy.cutoffs[cut.u.rows], np.flatnonzero(cut.u.rows)
         norms = np.sqrt(backend.squared_norms(cut.v[tiles].top(1).stacked()))
         if not len(tiles := tiles[_GRAM_LOSS * norms > limits[tiles]]):
             return tiles
@@ -129,18 +162,15 @@ class Cross:
         self, side: _Side, other: _Side, tiles: np.ndarray, counts: np.ndarray, points: np.ndarray, good: np.ndarray
     ) -> Blocks:
         """The entries at these points of one side, less the known terms. Zeros mark a user's tile as not good."""
-        each, starts = np.arange(len(tiles)).repeat(counts), np.cumsum(counts) - counts
-        positions = side.probes.own[tiles][each] * self.accuracy.tile_size + points
-        stack = self.source.rows(self.backend, positions, counts, other.probes.own[tiles], 1 / self.unit)
+        picks = Picks(side.probes.own[tiles].repeat(counts) * self.accuracy.tile_size + points, counts)
+        starts = picks.starts
+        stack = self.source.rows(self.backend, picks.positions, counts, other.probes.own[tiles], 1 / self.unit)
         self.work.count("entries", stack.size)
         if not self.source.is_trusted:
             good[tiles] &= np.logical_and.reduceat(self.backend.to_host(stack.all(axis=1)), starts)
         rows, known = Blocks.of(stack, self.backend).row_range(starts, counts), side.terms[tiles]
         if np.count_nonzero(known.rows):
-            weights = Blocks.empty(self.backend, counts, known.rows)
-            places = weights[each].row_range(np.arange(len(each)) - starts[each], 1)
-            copy(places, known[each].column_range(points, 1).T)
-            multiply(rows, weights, other.terms[tiles], -1.0, add=True)
+            multiply(rows, self._at(known, picks), other.terms[tiles], -1.0, add=True)
         return rows
 
     def _is_localized(self, rows: Blocks) -> np.ndarray:

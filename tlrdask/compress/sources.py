@@ -7,13 +7,14 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from tlrdask.backends import Array, Backend, backend_of, on_device, refuse_masked
 from tlrdask.backends.blocks import Blocks, copy, covariance, multiply
 from tlrdask.backends.matern import radial_of
+from tlrdask.compress.landmarks import Landmarks
 from tlrdask.kernels import Exponential, Gaussian, Matern, Sum
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.payload import Shared
@@ -22,6 +23,20 @@ Positions = slice | np.ndarray
 _SCALE_SAMPLE = 512
 SHORT_RANGE = 1e-3
 """A kernel has a short range where most entries within one cluster are below this share of the largest."""
+
+
+class Picks(NamedTuple):
+    """Sets of positions, one behind the other."""
+
+    positions: np.ndarray
+    counts: np.ndarray
+
+    @property
+    def starts(self) -> np.ndarray:
+        return np.cumsum(self.counts) - self.counts
+
+    def sets(self) -> list[np.ndarray]:
+        return np.split(self.positions, self.starts[1:])
 
 
 class Source(Shared, ABC):
@@ -44,6 +59,13 @@ class Source(Shared, ABC):
             if values.shape[1] < stack.shape[1]:
                 stack[run, values.shape[1] :] = 0.0
         return stack
+
+    def blocks(self, backend: Backend, rows: Picks, columns: Picks, scale: float) -> Blocks:
+        """``scale`` times the entries where each set of rows meets its set of columns."""
+        out = Blocks.empty(backend, rows.counts, columns.counts)
+        for at, (i, j) in enumerate(zip(rows.sets(), columns.sets(), strict=True)):
+            copy(out[[at]], Blocks.of(self.block(backend, i, j), backend), scale)
+        return out
 
     def diagonal_tile(self, backend: Backend, index: int, stride: int = 1) -> Array:
         """Or every so many of its rows."""
@@ -81,6 +103,20 @@ class Source(Shared, ABC):
         assert self.points is not None
         points = np.pad(self.points, ((0, -self.layout.n % self.layout.tile_size), (0, 0)), "edge")
         return np.ascontiguousarray(points.reshape(self.layout.tiles, self.layout.tile_size, -1).transpose(0, 2, 1))
+
+    def landmarks(self, clusters: np.ndarray, pivots: np.ndarray) -> Picks:
+        """The points of each cluster at which its tiles are checked: the required ones, and so many pivots."""
+        assert self.points is not None
+        known: dict[int, Landmarks] = self.__dict__.setdefault("_landmarks", {})
+        chosen = []
+        for cluster, count in zip(clusters.tolist(), pivots.tolist(), strict=True):
+            span = self.layout.span(cluster)
+            if cluster not in known:
+                known[cluster] = Landmarks.of(self.points[span], self.length_scales)
+            order, required = known[cluster]
+            # In rising order, they are gathered faster.
+            chosen.append(span.start + np.sort(order[: required + count]))
+        return Picks(np.concatenate(chosen), np.array([len(points) for points in chosen]))
 
     @functools.cached_property
     def boxes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -120,12 +156,24 @@ class KernelSource(Source):
         m, starts, first = self.layout.tile_size, np.cumsum(counts) - counts, tiles.min()
         stack, sizes = backend.empty((len(rows), m), np.float64), np.minimum(self.layout.n - tiles * m, m)
         out = Blocks.of(stack, backend).row_range(starts, counts)
-        x = Blocks.of(backend.asarray(self.points[rows].T.copy()), backend).column_range(starts, counts)
+        x = self._points_of(backend, Picks(rows, counts))
         y = Blocks.of(backend.asarray(self.points_by_tile[first : tiles.max() + 1]), backend)[tiles - first]
         self._evaluate(out, x, y.column_range(0, sizes), scale)
         if sizes.min() < m:
             multiply(out.column_range(sizes, 0), out.column_range(0, 0), out.column_range(0, m - sizes))
         return stack
+
+    def blocks(self, backend: Backend, rows: Picks, columns: Picks, scale: float) -> Blocks:
+        if not self.is_trusted:
+            return super().blocks(backend, rows, columns, scale)
+        out = Blocks.empty(backend, rows.counts, columns.counts)
+        self._evaluate(out, self._points_of(backend, rows), self._points_of(backend, columns), scale)
+        return out
+
+    def _points_of(self, backend: Backend, picks: Picks) -> Blocks:
+        """A block for each set, with a row for each axis."""
+        points = backend.asarray(self.points[picks.positions].T.copy())
+        return Blocks.of(points, backend).column_range(picks.starts, picks.counts)
 
     def lower_triangle(self, backend: Backend, index: int, scale: float) -> Array:
         """``scale`` times a built-in kernel's diagonal tile, packed, and without any nugget."""

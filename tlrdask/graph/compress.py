@@ -49,15 +49,25 @@ def _gather(job: str, spec: CompressSpec, index: int, crossed: list[blocks.Block
     return _announced(job, blocks.gather_column(spec, index, crossed), spec.layout.tiles)
 
 
-def from_source(job: str, source: Source, spec: CompressSpec, groups: int) -> LazyPanels:
+def from_source(job: str, source: Source, spec: CompressSpec, groups: int, *, lacks_points: bool) -> LazyPanels:
     layer, tiles = Layer(job), spec.layout.tiles
     held = layer.hold(f"tlr-source-{job}", source)
     scaled = layer.place("start", (0, group_owner(0)), _start, held, spec)
     panels = [
         layer.place("compress", (k, group_owner(k % groups)), _compress, job, held, scaled, k) for k in range(tiles)
     ]
-    lazy = collect(layer, f"tlr-matrix-{job}", spec.layout, panels, cyclic_groups(tiles, groups))
-    return replace(lazy, ingredients=(held.key, scaled.key))
+    name = f"tlr-matrix-{job}"
+    lazy = collect(layer, name, spec.layout, panels, cyclic_groups(tiles, groups), lacks_points=lacks_points)
+    return replace(lazy, origin=(held.key, spec))
+
+
+def ingredients_of(matrix: LazyPanels) -> tuple[Source, CompressSpec] | None:
+    """With which any tile can be built. A persisted or loaded matrix has none, nor has a Dask array's."""
+    tasks = matrix.graph.layers[matrix.name]
+    if matrix.origin is None or matrix.origin[0] not in tasks:
+        return None
+    key, spec = matrix.origin
+    return tasks[key].value, spec
 
 
 def _inlined_chunks(job: str, array: da.Array, but: set[Key]) -> tuple[dict[Key, Task], HighLevelGraph]:
@@ -95,7 +105,7 @@ def _settle(spec: CompressSpec, dtype: np.dtype, surveys: list[blocks.Survey]) -
     return settled
 
 
-def from_dask_array(job: str, array: da.Array, spec: CompressSpec, groups: int) -> LazyPanels:
+def from_dask_array(job: str, array: da.Array, spec: CompressSpec, groups: int, *, lacks_points: bool) -> LazyPanels:
     """Each block is compressed where it appears and then dropped, so the array need not fit in memory."""
     layer, layout = Layer(job), spec.layout
     per_block = max(1, min(_BLOCK_ROWS, int(max(array.chunksize))) // layout.tile_size)
@@ -130,4 +140,5 @@ def from_dask_array(job: str, array: da.Array, spec: CompressSpec, groups: int) 
     for k in range(layout.tiles):
         crossed = [compressed[i, k // per_block] for i in range(k // per_block, count)]
         panels.append(layer.place("compress", (k, group_owner(k % groups)), _gather, job, scaled, k, crossed))
-    return collect(layer, f"tlr-matrix-{job}", layout, panels, cyclic_groups(layout.tiles, groups), [below])
+    name = f"tlr-matrix-{job}"
+    return collect(layer, name, layout, panels, cyclic_groups(layout.tiles, groups), [below], lacks_points=lacks_points)

@@ -102,8 +102,8 @@ class LazyPanels:
     """Positions of panels that share a worker. A factor's are consecutive, and in order."""
     digests: tuple[Key, ...] = ()
     """The tasks between the panels and the summary. `Client.cancel` fails unless they are among our keys."""
-    ingredients: tuple[Key, ...] = ()
-    """A matrix's `Source` and `CompressSpec`, with which any tile can be built while the graph has them."""
+    origin: tuple[Key, Any] | None = None
+    """The key of a matrix's `Source`, and its `CompressSpec`."""
     is_checked: bool = False
     """The summary waits for a check, whose warnings also concern what is made from the panels."""
 
@@ -115,9 +115,9 @@ class LazyPanels:
         return [TaskRef(self.panels[position]) for position in positions]
 
 
-def _summarize(job: str, layout: Layout, groups: list[list[Digest]], check: None) -> Summary:
+def _summarize(job: str, layout: Layout, groups: list[list[Digest]], check: None, lacks_points: bool) -> Summary:
     summary = summarize(layout, groups)
-    for concern in summary.concerns():
+    for concern in summary.concerns(lacks_points=lacks_points):
         link.warn(concern)
     link.announce(job, "finished", nbytes=summary.nbytes)
     return summary
@@ -131,6 +131,8 @@ def collect(
     groups: Iterable[range],
     below: Iterable[HighLevelGraph] = (),
     check: TaskRef | None = None,
+    *,
+    lacks_points: bool = False,
 ) -> LazyPanels:
     """Add the tasks that summarize the panels, and close the layer. The summary waits for ``check``."""
     groups = tuple(groups)
@@ -138,7 +140,8 @@ def collect(
         layer.place("digest", (group[-1], group_owner(g)), digests, [panels[position] for position in group])
         for g, group in enumerate(groups)
     ]
-    summary = layer.place("summary", (layout.tiles, group_owner(0)), _summarize, layer.job, layout, parts, check)
+    where = layout.tiles, group_owner(0)
+    summary = layer.place("summary", where, _summarize, layer.job, layout, parts, check, lacks_points)
     keys, digest_keys = (tuple(task.key for task in tasks) for tasks in (panels, parts))
     return LazyPanels(
         name, layer.on_top_of(name, below), keys, summary.key, groups, digest_keys, is_checked=check is not None

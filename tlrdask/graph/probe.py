@@ -12,11 +12,12 @@ from collections.abc import Iterable, Sequence
 import dask.array as da
 import numpy as np
 from dask.base import get_scheduler
-from dask.task_spec import DataNode, TaskRef
+from dask.task_spec import TaskRef
 from dask.tokenize import tokenize
 
 from tlrdask.backends import Array, Device, backend_of, get_backend, to_host
 from tlrdask.compress.sources import ArraySource, KernelSource, Source
+from tlrdask.graph.compress import ingredients_of
 from tlrdask.graph.layer import Layer, LazyPanels
 from tlrdask.store.identity import Fingerprint, Probes
 from tlrdask.tiles.layout import Layout
@@ -27,8 +28,8 @@ _SAMPLED_COLUMNS = 16
 
 def source_of(lazy: LazyPanels) -> Source | None:
     """Where a lazy matrix takes its entries from. A persisted or loaded one has no source, nor has a Dask array's."""
-    nodes = lazy.graph.layers[lazy.name].values()
-    return next((node.value for node in nodes if isinstance(node, DataNode) and isinstance(node.value, Source)), None)
+    ingredients = ingredients_of(lazy)
+    return ingredients[0] if ingredients else None
 
 
 def fingerprint(lazy: LazyPanels, layout: Layout, device: Device, permutation: np.ndarray) -> Fingerprint:

@@ -16,6 +16,7 @@ from dask.task_spec import Task, TaskRef
 
 from tlrdask.compress.column import CompressSpec, compress_column, compress_diagonal, compress_part
 from tlrdask.compress.sources import Source
+from tlrdask.graph.compress import ingredients_of
 from tlrdask.graph.layer import Layer, LazyPanels, group_owner, meter
 from tlrdask.graph.parking import in_memory
 from tlrdask.graph.shape import MANY_THREADS, GraphSpec
@@ -36,6 +37,10 @@ class Unbuilt:
 
     source: Source
     spec: CompressSpec
+
+    @classmethod
+    def of(cls, source: Source, spec: CompressSpec) -> Unbuilt:
+        return cls(source, spec.for_source(source))
 
     def panel(self, k: int, rows: np.ndarray) -> MatrixPanel:
         spec, part = self.spec, compress_part(self.source, self.spec, k, rows)
@@ -120,7 +125,8 @@ class Supply:
         self._groups = {k: g for g, group in enumerate(matrix.groups) for k in group}
         self._columns: dict[int, TaskRef] = {}
         self._is_on_cluster, tasks = bool(shape.workers), matrix.graph.layers[matrix.name]
-        is_unbuilt = bool(matrix.ingredients) and all(key in tasks for key in matrix.ingredients)
+        self._ingredients = ingredients_of(matrix)
+        is_unbuilt = self._ingredients is not None
         self._builds = is_unbuilt and self._is_on_cluster and shape.is_wide and not spec.pivot
         self._paces = is_unbuilt and not self._is_on_cluster and shape.threads >= MANY_THREADS and not spec.pivot
         is_kept = not isinstance(tasks.get(matrix.panels[0]), Task)
@@ -164,7 +170,11 @@ class Supply:
         return [self._diagonals[k - _AHEAD]] if k - _AHEAD in self._diagonals else []
 
     def _unbuilt(self) -> TaskRef:
-        return self._layer.place("start", (0, 0, 1), Unbuilt, *map(TaskRef, self._matrix.ingredients))
+        """With a source of its own: where the graph meets the persisted matrix, that takes the lazy one's place."""
+        assert self._ingredients is not None
+        source, spec = self._ingredients
+        held = self._layer.hold(f"tlr-source-{self._layer.job}", source)
+        return self._layer.place("start", (0, 0, 1), Unbuilt.of, held, spec)
 
     def _built(self, k: int, s: int) -> TaskRef | None:
         if self._paces:

@@ -79,6 +79,11 @@ def with_diagonal_added(panel: MatrixPanel, values: np.ndarray) -> MatrixPanel:
     return replace(panel, diagonal=packed, norm=panel.norm + float(min(sizes.max(), harmless)), work=Work())
 
 
+def with_exact_added(panel: MatrixPanel, exact: MatrixPanel) -> MatrixPanel:
+    """The second is a panel of a diagonal matrix."""
+    return with_diagonal_added(panel, diagonal_of(exact))
+
+
 def diagonal_of(panel: MatrixPanel) -> np.ndarray:
     return backend_of(panel.diagonal).to_host(panel.diagonal[_on_diagonal(panel.diagonal)]) * panel.unit
 

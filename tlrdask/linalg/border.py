@@ -56,13 +56,15 @@ class BorderRows(Payload):
             raise RuntimeError("part of the factor was lost and recomputed in another pivot order; compute it again")
         accuracy = Accuracy(self.tol / self.unit, max(self.norm, diagonal.norm**2), spec.layout.tile_size, spec.mixed)
         cross = [run.tiles(panel.index) for run in self.cross.runs]
+        is_oversized = diagonal.norm > OVERSIZE * self.least_norm or bool(shard.oversized.any())
         expression = LowRankSums(
             addends=addends_of(cross, double=not accuracy.single_limit()),
             left=shard.tiles.runs,
             right=panel.low_rank.runs,
             guesses=cross[0].u.rows + cross[1].u.rows,
             seed=(spec.seed,),
-            double=diagonal.norm > OVERSIZE * self.least_norm or bool(shard.oversized.any()),
+            # The factor's single terms were sized for its own tolerance.
+            double=is_oversized or self.tol < diagonal.tol,
         )
         ara = shard_ara(spec, Policy(spec.workspace, spec.rebatch), expression, accuracy, shard)
         shard = column_step(spec, ara, ara.project(ara.start()), shard, diagonal)

@@ -16,6 +16,7 @@ from tlrdask.tiles.panel import MatrixPanel, Panel
 from tlrdask.tiles.work import Work
 
 _NEARLY_FULL = 0.75
+_NOTICEABLE_FLOPS = 5e10
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,15 +95,22 @@ class Summary:
         dense_bytes = 4 * m * len(sizes) * (m * len(sizes) + 1)
         return np.tril(self.ranks[np.ix_(large, large)], -1).sum() < _NEARLY_FULL * full and self.nbytes <= dense_bytes
 
-    def concerns(self) -> list[Warning]:
+    def _times_dense(self) -> float:
+        """A factorization's flops over those of dense Cholesky; 0 for a matrix, and for a job too short to notice."""
+        flops = sum(self.work.flops.values())
+        return 3 * flops / self.layout.n**3 if flops > _NOTICEABLE_FLOPS and "shift" in self.notes else 0.0
+
+    def concerns(self, *, lacks_points: bool = False) -> list[Warning]:
         """What the user must hear of."""
         found: list[Warning] = []
-        if not self._compresses():
+        if not self._compresses() or self._times_dense() > 1:
+            cost = f", so factoring took {self._times_dense():.1f} times the flops" if self._times_dense() > 1 else ""
+            remedy = "Pass points, so that close rows share a tile, or raise" if lacks_points else "Try a larger"
             found.append(
                 CompressionWarning(
-                    f"the matrix does not compress: its tiles of {self.layout.tile_size} rows have a mean rank of "
-                    f"{self.mean_rank:.0f}. The result is right, but a dense solver would be faster. Pass points so "
-                    "that close rows share a tile, or raise tol or tile_size."
+                    f"the matrix does not compress enough to beat a dense solver: its tiles of {self.layout.tile_size} "
+                    f"rows have a mean rank of {self.mean_rank:.0f}{cost}. The result is right. {remedy} tol or "
+                    "tile_size."
                 )
             )
         return found + [AccuracyWarning(message) for message in self._inaccuracies()]

@@ -10,7 +10,7 @@ from numba import float64, int64, njit, types
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 
-from tlrdask.backends.cpu.compiling import COMPILE, bits, doubles, entry, readable
+from tlrdask.backends.cpu.compiling import COMPILE, at, bits, doubles, entry, readable
 from tlrdask.backends.interface import PIECE_BITS, PIECE_TERMS
 
 _LOG2_E = 1 / math.log(2)
@@ -22,6 +22,7 @@ _TAYLOR = Polynomial([1 / math.factorial(k) for k in range(2, 16)])
 _SERIES = tuple(_TAYLOR.convert((-0.35, 0.35), Chebyshev).cutdeg(9).convert(kind=Polynomial).coef.tolist())
 _UNDERFLOW = 700.0
 _FRACTION_BITS = 52 - PIECE_BITS
+_SMALLEST_PIVOT = 1e-14
 _CHUNK = 512
 SCRATCH_BYTES = 16 * _CHUNK
 
@@ -89,3 +90,41 @@ def covariance(
                         values[j] = variance * ((1 + z + quadratic * z * z) * _decay(z))
                 for j in range(length if add else 0):
                     doubles(target)[j] += values[j]
+
+
+@entry(int64(readable(float64, 2), int64[::1], float64[:, ::1]), fastmath={"contract"})
+def gaussian_pivots(points: Any, pivots: Any, scratch: Any) -> int:
+    """Pivoted Cholesky of exp(−‖x − y‖² / 2), for points with a row for each axis. Returns how many pivots it found.
+
+    ``scratch`` has a row for each pivot, and one for the remaining diagonal.
+    """
+    axes, m = points.shape
+    diagonal = at(scratch, len(pivots) * m)
+    for j in range(m):
+        diagonal[j] = 1.0
+    for step in range(len(pivots)):
+        chosen = 0
+        for j in range(m):
+            if diagonal[j] > diagonal[chosen]:
+                chosen = j
+        if not diagonal[chosen] > _SMALLEST_PIVOT:
+            return step
+        pivots[step] = chosen
+        row = at(scratch, step * m)
+        for axis in range(axes):
+            x = at(points, axis * m)
+            origin = x[chosen]
+            for j in range(m):
+                row[j] = (x[j] - origin) ** 2 + (row[j] if axis else 0.0)
+        for j in range(m):
+            row[j] = _decay(0.5 * row[j])
+        for earlier in range(step):
+            known = at(scratch, earlier * m)
+            weight = known[chosen]
+            for j in range(m):
+                row[j] -= weight * known[j]
+        scale = 1 / math.sqrt(diagonal[chosen])
+        for j in range(m):
+            row[j] *= scale
+            diagonal[j] -= row[j] * row[j]
+    return len(pivots)
