@@ -84,7 +84,7 @@ def main() -> None:
             "setting": name,
             "threads s": seconds,
             "batches": F.report.batches,
-            "error": tlr.backward_error(A, F),
+            "error": common.checked_error(A, F),
             "L GiB": F.nbytes / GIB,
         }
     with common.worker_processes(2):

@@ -33,6 +33,7 @@ def measure(grid: tuple[int, ...], tile_size: int | None) -> Row:
         "factor s": factor,
         "L GiB": F.nbytes / GIB,
         "error / tol": tlr.backward_error(A, F) / _TOL,
+        "true error / tol": common.checked_error(A, F) / _TOL,
         "graph s": planning,
         "tasks": len(whole.__dask_graph__()),
     }

@@ -33,7 +33,11 @@ def variants(side: int, repeats: int) -> list[Row]:
         row = rows.setdefault(name, {"variant": name, "seconds": seconds, "over cholesky": None})
         row["seconds"] = min(seconds, row["seconds"])
         if "error" not in row:
-            row |= {"error": tlr.backward_error(A, F), "L GiB": F.nbytes / GIB}
+            row |= {
+                "error": tlr.backward_error(A, F),
+                "true error": common.checked_error(A, F),
+                "L GiB": F.nbytes / GIB,
+            }
     return [row | {"over cholesky": row["seconds"] / rows["cholesky"]["seconds"]} for row in rows.values()]
 
 

@@ -34,12 +34,14 @@ def pytest_generate_tests(metafunc):
         names = [f"{kind}-{how}" for kind in ("cpu", "standin", "gpu") for how in ("threads", "cluster")]
         if metafunc.function.__name__ not in ON_STANDIN_WORKERS:
             names.remove("standin-cluster")
+        names.append("cpu-16")
         metafunc.parametrize("device", [place(name) for name in names], indirect=True)
 
 
 @pytest.fixture
 def device(request):
-    with running_on(request, request.param) as device:
+    threads = {"num_workers": 16} if request.param == "cpu-16" else {}
+    with running_on(request, request.param) as device, dask.config.set(threads):
         yield device
 
 

@@ -30,6 +30,14 @@ def factor(kernel=KERNEL, points=POINTS, nugget=0.0, tol=1e-8, tile_size=100, **
     return tlr.cholesky(tlr.from_kernel(kernel, points, nugget, tol, tile_size), **options)
 
 
+@pytest.fixture(params=[2, 16], autouse=True)
+def threads(request, default_device):
+    if request.param > 2 and default_device != "cpu":
+        pytest.skip("a GPU's graph does not follow the threads")
+    with dask.config.set(num_workers=request.param):
+        yield
+
+
 def never(*args, **kwargs):
     raise AssertionError("something was computed")
 

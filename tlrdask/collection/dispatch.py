@@ -19,15 +19,30 @@ _OPERATORS: dict[Any, str] = {
 _FACTS: dict[Any, Callable[[tuple[int, int]], Any]] = {np.shape: tuple, np.ndim: len, np.size: lambda n: n[0] * n[1]}
 
 
+class _OnTheClassOnly:
+    """A method that NumPy finds, since it looks on the class.
+
+    Dask and xarray look on the object. They would take it for an array, and hand a task an empty one in its place.
+    """
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self._method = method
+
+    def __get__(self, instance: Any, owner: type) -> Callable[..., Any]:
+        if instance is not None:
+            raise AttributeError(f"{owner.__name__} is not an array")
+        return self._method
+
+
 class NumpyDispatch:
     shape: Any
     _instead: str
     """What a refusal suggests."""
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
-        return self.__array_function__(ufunc if method == "__call__" else getattr(ufunc, method), (), operands, options)
+        return self._dispatch(ufunc if method == "__call__" else getattr(ufunc, method), (), operands, options)
 
-    def __array_function__(self, function: Any, types: Any, operands: Sequence[Any], options: Mapping[str, Any]) -> Any:
+    def _dispatch(self, function: Any, types: Any, operands: Sequence[Any], options: Mapping[str, Any]) -> Any:
         if function in _FACTS and len(operands) == 1 and not options:
             return _FACTS[function](self.shape)
         if function in _OPERATORS and len(operands) <= 2 and not options:
@@ -36,6 +51,8 @@ class NumpyDispatch:
             if method is not None:
                 return method(*(operands[1:] if is_first else operands[:1]))
         raise self._refusal(f"NumPy's {function.__name__}")
+
+    __array_function__ = _OnTheClassOnly(_dispatch)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         raise self._refusal("conversion to a NumPy array")
