@@ -39,7 +39,7 @@ class NumpyDispatch:
     _instead: str
     """What a refusal suggests."""
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+    def _dispatch_ufunc(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
         return self._dispatch(ufunc if method == "__call__" else getattr(ufunc, method), (), operands, options)
 
     def _dispatch(self, function: Any, types: Any, operands: Sequence[Any], options: Mapping[str, Any]) -> Any:
@@ -53,6 +53,7 @@ class NumpyDispatch:
         raise self._refusal(f"NumPy's {function.__name__}")
 
     __array_function__ = _OnTheClassOnly(_dispatch)
+    __array_ufunc__ = _OnTheClassOnly(_dispatch_ufunc)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         raise self._refusal("conversion to a NumPy array")
