@@ -1,11 +1,18 @@
 import pickle
+import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import dask
+import joblib
+import numpy as np
 import pytest
 import sklearn.exceptions
+from sklearn.model_selection import KFold, cross_val_predict
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+from tests.gp.dense import KERNEL, Dense, field
 from tlrdask.gp import GaussianProcess, NotFittedError
 from tlrdask.kernels import Matern
 
@@ -39,3 +46,27 @@ def test_not_being_fitted_is_our_error_and_theirs_even_from_another_process():
     with pytest.raises(sklearn.exceptions.NotFittedError) as caught:
         GaussianProcess(Matern()).leave_one_out()
     assert isinstance(pickle.loads(pickle.dumps(caught.value)), NotFittedError)
+
+
+@pytest.mark.timeout(60)
+def test_cross_validation_on_joblibs_dask_backend(client):
+    X, y = field(200)
+    with joblib.parallel_config(backend="dask"):
+        means = cross_val_predict(GaussianProcess(KERNEL, 0.05, "constant", optimize=False), X, y, cv=4, n_jobs=-1)
+    for train, test in KFold(4).split(X):
+        expected = Dense(KERNEL, 0.05, "constant", X[train], y[train]).mean_and_covariance(X[test])[0]
+        np.testing.assert_allclose(means[test], expected, atol=1e-6)
+
+
+def test_a_model_that_waits_for_its_scheduler_holds_up_no_other():
+    X, y = field(20)
+    models = [GaussianProcess(KERNEL, 0.05, "constant", optimize=False).fit(X, y) for _ in range(2)]
+    both = threading.Barrier(2, timeout=10)
+
+    def in_step(*args, **kwargs):
+        both.wait()
+        return dask.get(*args, **kwargs)
+
+    with dask.config.set(scheduler=in_step), ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(lambda model: model.predict(X), models)
+    np.testing.assert_array_equal(first, second)

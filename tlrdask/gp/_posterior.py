@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import warnings
 from typing import Any
 
@@ -15,6 +14,7 @@ from tlrdask.compress.white_noise import white_variance
 from tlrdask.errors import AccuracyWarning, CompressionWarning, NotPositiveDefiniteError
 from tlrdask.factor import CholeskyFactor, Report
 from tlrdask.gp._blocks import CrossCovariance, spans
+from tlrdask.gp._cached import cached
 from tlrdask.gp._likelihood import Solver, exact_likelihood
 from tlrdask.gp._observations import Covariance, Nugget, Observations, Sites
 
@@ -48,13 +48,13 @@ class Posterior:
             self._factor, self._client_id = factor, client_id
         return self._factor
 
-    @functools.cached_property
+    @cached
     def noise(self) -> np.ndarray:
         """Each observation's nugget, and the white part of a kernel of the user's own."""
         white = white_variance(self.kernel, self.data.points, self.solver.device)
         return np.broadcast_to(self.nugget + white, len(self.data.points))
 
-    @functools.cached_property
+    @cached
     def _twins(self) -> str | None:
         """Two observations without noise that the kernel cannot tell apart."""
         if len(exact := np.flatnonzero(self.noise == 0)) < 2:
@@ -85,15 +85,15 @@ class Posterior:
     def log_likelihood(self) -> float:
         return exact_likelihood(self.factor, self.data).value
 
-    @functools.cached_property
+    @cached
     def _solved_basis(self) -> np.ndarray:
         return np.asarray(self.factor.solve(self.data.basis))
 
-    @functools.cached_property
+    @cached
     def _trend_information(self) -> np.ndarray:
         return self.data.basis.T @ self._solved_basis
 
-    @functools.cached_property
+    @cached
     def regression(self) -> tuple[np.ndarray, np.ndarray]:
         """The trend's coefficients and the kriging weights of the observed values, as columns."""
         return self._regress(self.data.values[:, None])
