@@ -168,3 +168,40 @@ def test_the_white_part_of_a_scikit_learn_kernel_is_honoured():
     mean, std = theirs.predict(new := np.vstack([NEW, X[:3]]), return_std=True)
     assert_allclose(ours.predict(new, return_std=True), [mean, std], atol=1e-6)
     assert_allclose(ours.sample_y(new, 2000).std(axis=1), std, rtol=0.1)
+
+
+LINE = np.linspace(0, 10, 50)
+NOISY = LINE + 4 * np.random.default_rng(0).standard_normal(50)
+
+
+@pytest.mark.filterwarnings("ignore:the covariance is nearly singular")
+@pytest.mark.parametrize("length", np.arange(0.56, 0.7, 0.01).round(2))
+def test_means_that_miss_their_own_observations_get_a_warning(length):
+    process = GaussianProcess(Gaussian(length), 0, "constant", optimize=False).fit(LINE, NOISY)
+    for use in (process.predict, lambda x: process.predict(x, return_std=True), process.sample_y):
+        with pytest.warns(AccuracyWarning, match="means are off by .* larger nugget"):
+            use(LINE)
+
+
+def test_means_that_a_loose_tol_ruins_get_a_warning():
+    X, y = waves(2000)
+    process = GaussianProcess(KERNEL, 0, "constant", optimize=False, tol=1e-5).fit(X, y)
+    with pytest.warns(AccuracyWarning, match="means are off by .* smaller tol"):
+        assert np.abs(process.predict(X) - y).max() > 1e-3
+
+
+@pytest.mark.filterwarnings("error::tlrdask.AccuracyWarning")
+@pytest.mark.parametrize(
+    ("length", "nugget", "trend", "y"),
+    [
+        (0.4, 0, "constant", NOISY),
+        (0.64, 1e-6, "constant", NOISY),
+        (0.55, 0, "constant", np.sin(LINE)),
+        (0.4, 0, None, np.full(50, 0.1)),
+        (0.4, 0, "linear", np.zeros(50)),
+    ],
+)
+def test_means_that_are_right_get_no_warning(length, nugget, trend, y):
+    process = GaussianProcess(Gaussian(length), nugget, trend, optimize=False).fit(LINE, y)
+    expected = Dense(Gaussian(length), nugget, trend, LINE[:, None], y).mean_and_covariance(LINE[:, None])[0]
+    assert_allclose(process.predict(LINE), expected, atol=1e-6)

@@ -20,6 +20,10 @@ from tlrdask.gp._observations import Covariance, Nugget, Observations, Sites
 
 _INDISTINCT = 2e-15
 _LEFT_OUT_ERROR = 1e-3
+_CHECKED_ROWS = 128
+# A mean may be off by this share of the values' standard deviation, or of its observation's noise.
+_SPREAD_SHARE = 1e-3
+_NOISE_SHARE = 0.1
 
 
 class Posterior:
@@ -101,6 +105,27 @@ class Posterior:
     def _regress(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         coefficients = np.linalg.solve(self._trend_information, self._solved_basis.T @ values)
         return coefficients, np.asarray(self.factor.solve(values - self.data.basis @ coefficients))
+
+    @cached
+    def _miss(self) -> float:
+        """The largest residual of (K + noise) w + F β = y that matters, with K from the kernel itself. Otherwise 0."""
+        weights = self.regression[1][:, 0]
+        values = self.data.values
+        # Compression leaves residuals in all rows, and rounding leaves the largest beside the largest weights.
+        evenly = np.linspace(0, len(values) - 1, _CHECKED_ROWS).astype(int)
+        rows = np.union1d(evenly, np.abs(weights).argsort()[-_CHECKED_ROWS:])
+        means = self.mean(Sites(self.data.points[rows], self.data.basis[rows]), progress=False)
+        residuals = np.abs(means + self.noise[rows] * weights[rows] - values[rows])
+        size = np.abs(values).max()
+        spread = values.std() if np.ptp(values) > 1e-9 * size else size
+        allowed = np.maximum(_SPREAD_SHARE * spread, _NOISE_SHARE * np.sqrt(self.noise[rows]))
+        return float(np.where(residuals <= allowed, 0.0, residuals).max())
+
+    def check_means(self) -> None:
+        """A factorization can succeed, and yet give weights so large that rounding or compression swamps their sum."""
+        if self._miss:
+            message = f"the covariance is so ill-conditioned that means are off by {self._miss:.2g} at an observation"
+            warnings.warn(f"{message}: {self._advice()}", AccuracyWarning, stacklevel=3)
 
     def mean(self, new: Sites, progress: bool | None) -> np.ndarray:
         coefficients, weights = self.regression

@@ -155,6 +155,7 @@ class GaussianProcess(Regressor):
     def trend_coefficients_(self) -> np.ndarray:
         """The intercept and a slope for each coordinate, as far as the trend has them; then one for each covariate."""
         posterior = self._fitted()
+        posterior.check_means()
         return posterior.data.to_given_units @ posterior.regression[0][:, 0]
 
     def predict(
@@ -188,10 +189,16 @@ class GaussianProcess(Regressor):
         ------
         MemoryError
             If the covariance matrix, of 8 m² bytes, would not fit in memory.
+
+        Warns
+        -----
+        AccuracyWarning
+            If the covariance is so ill-conditioned that the means at the observations are wrong.
         """
         if return_std and return_cov:
             raise ValueError("ask for return_std or return_cov, not both; the variances are the covariance's diagonal")
         posterior, new, noise = self._fitted(), self._locate(X, covariates), self._noise_variance(include_nugget)
+        posterior.check_means()
         if return_std:
             mean, variance = posterior.mean_and_variance(new, self.progress) if len(new) else np.empty((2, 0))
             return mean, np.sqrt(variance + noise)
@@ -236,6 +243,7 @@ class GaussianProcess(Regressor):
         size = checks.whole_number("n_samples", n_samples, least=0)
         if not len(new) or not size:
             return np.empty((len(new), size))
+        posterior.check_means()
         if isinstance(random_state, np.random.RandomState):
             random_state = random_state.randint(2**31 - 1, size=4)
         generator = np.random.default_rng(random_state)
@@ -255,9 +263,11 @@ class GaussianProcess(Regressor):
         Warns
         -----
         AccuracyWarning
-            If an entry that is checked against a solve is off by over 0.1%.
+            If an entry that is checked against a solve is off by over 0.1%, or as in `predict`.
         """
-        return self._fitted().leave_one_out(self.progress)
+        posterior = self._fitted()
+        posterior.check_means()
+        return posterior.leave_one_out(self.progress)
 
     def log_likelihood(self, kernel: Covariance | None = None, nugget: Any = None) -> float:
         """The log-likelihood of the observations at other parameters, which costs one factorization.
