@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from typing import Any
 
 import numpy as np
 from dask.base import get_scheduler
+from dask.tokenize import tokenize
 from scipy.spatial import KDTree
 
 from tlrdask.collection.progress import progress as progress_bars
@@ -17,9 +19,11 @@ from tlrdask.gp._blocks import CrossCovariance, spans
 from tlrdask.gp._cached import cached
 from tlrdask.gp._likelihood import Solver, exact_likelihood
 from tlrdask.gp._observations import Covariance, Nugget, Observations, Sites
+from tlrdask.gp._parameters import matern_terms
 
 _INDISTINCT = 2e-15
 _LEFT_OUT_ERROR = 1e-3
+_FINGERPRINT_COLUMNS = 8
 _CHECKED_ROWS = 128
 # A mean may be off by this share of the values' standard deviation, or of its observation's noise.
 _SPREAD_SHARE = 1e-3
@@ -86,6 +90,18 @@ class Posterior:
             message = "a worker was lost, and its work came back with other rounding, which adds about tol to the error"
             warnings.warn(f"{message}. Fit again if that matters.", AccuracyWarning, stacklevel=5)
 
+    def fingerprint(self) -> str | None:
+        """A hash of some covariances as the kernel gives them now. None for our own kernels, which cannot change.
+
+        A hash of the kernel itself would change with any cache or counter in it.
+        """
+        if matern_terms(self.kernel):
+            return None
+        points = self.data.points
+        few = points[:: math.ceil(len(points) / _FINGERPRINT_COLUMNS)]
+        return tokenize(self.cross.among(np.vstack([few, points]), len(few)))
+
+    @cached
     def log_likelihood(self) -> float:
         return exact_likelihood(self.factor, self.data).value
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -61,13 +62,12 @@ class GaussianProcess(Regressor):
     Attributes
     ----------
     kernel_, nugget_
-        The parameters in use. Before `fit`, which sets these attributes, other methods raise `NotFittedError`.
-    log_likelihood_ : float
-        The Gaussian log-density of y at these parameters and the fitted trend, or the restricted one.
+        The parameters in use, which are the model's own copies. If you assign or change one, the model is conditioned
+        anew when it is next used. Before `fit`, which sets these attributes, other methods raise `NotFittedError`.
     n_evaluations_, converged_
         How the search went. A model file does not hold them.
-    X_train_, y_train_, covariates_train_, n_features_in_
-        The training data.
+    n_features_in_ : int
+        The number of coordinates.
     coordinate_names_, covariate_names_ : tuple of str or None
         The names of a data frame's columns.
 
@@ -80,6 +80,8 @@ class GaussianProcess(Regressor):
     >>> gp.predict([np.pi / 2]).round(3)
     array([1.])
     """
+
+    _fingerprint: str | None = None
 
     def __init__(
         self,
@@ -143,13 +145,36 @@ class GaussianProcess(Regressor):
         budget = checks.whole_number("max_evaluations", self.max_evaluations)
         check_order("X", column_names(X), LONLAT if self.lonlat else None)
         data = Observations(X, y, self.trend, self.lonlat, covariates, self.method)
-        found = Estimate(self.kernel, _checked(data, self.kernel, self.nugget, solver), evaluations=0, converged=True)
+        kernel = _own_copy(self.kernel)
+        found = Estimate(kernel, _checked(data, kernel, self.nugget, solver), evaluations=0, converged=True)
         if self.optimize:
             found = estimate(data, found.kernel, found.nugget, solver, budget, self.progress, bool(self.fit_nu))
         posterior = Posterior(data, found.kernel, found.nugget, solver)
-        self._adopt(posterior, posterior.log_likelihood(), column_names(X), column_names(covariates))
+        _ = posterior.log_likelihood  # A covariance that cannot be factored fails here, and not in `predict`.
+        self._adopt(posterior)
+        self._publish(column_names(X), column_names(covariates), bool(self.fit_nu and self.optimize))
         self.n_evaluations_, self.converged_ = found.evaluations, found.converged
         return self
+
+    @property
+    def log_likelihood_(self) -> float:
+        """The Gaussian log-density of y at ``kernel_``, ``nugget_`` and the fitted trend, or the restricted one."""
+        return self._fitted().log_likelihood
+
+    @property
+    def X_train_(self) -> np.ndarray:
+        """The observed locations, read-only."""
+        return _read_only(self._adopted().data.coordinates)
+
+    @property
+    def y_train_(self) -> np.ndarray:
+        """The observed values, read-only."""
+        return _read_only(self._adopted().data.values)
+
+    @property
+    def covariates_train_(self) -> np.ndarray:
+        """The observations' covariates, read-only."""
+        return _read_only(self._adopted().data.covariates)
 
     @property
     def trend_coefficients_(self) -> np.ndarray:
@@ -290,7 +315,7 @@ class GaussianProcess(Regressor):
         fitted = self._fitted()
         kernel = fitted.kernel if kernel is None else kernel
         nugget = _checked(fitted.data, kernel, fitted.nugget if nugget is None else nugget, fitted.solver)
-        return Posterior(fitted.data, kernel, nugget, fitted.solver).log_likelihood()
+        return Posterior(fitted.data, kernel, nugget, fitted.solver).log_likelihood
 
     def standard_errors(self) -> dict[str, Any]:
         """Asymptotic standard errors of the fitted parameters, from the curvature of the exact log-likelihood.
@@ -337,7 +362,8 @@ class GaussianProcess(Regressor):
         TypeError
             If the kernel is one of your own.
         """
-        fitted, data = self._fitted(), self._fitted().data
+        fitted = self._fitted()
+        data = fitted.data
         axes = checked_names("coordinate", coordinate_names, self.n_features_in_)
         others = checked_names("covariate", covariate_names, data.covariates.shape[1])
         check_order("coordinate_names", axes, self.coordinate_names_)
@@ -345,7 +371,7 @@ class GaussianProcess(Regressor):
         check_order("covariate_names", others, self.covariate_names_)
         names = axes or self.coordinate_names_, others or self.covariate_names_
         parameters = fitted.kernel, fitted.nugget, fitted.solver.tol, self._fits_nu
-        write_model(path, Model(data, *parameters, self.log_likelihood_, *names))
+        write_model(path, Model(data, *parameters, fitted.log_likelihood, *names))
 
     @classmethod
     def load(cls, path: FilePath, *, device: Device | None = None, progress: bool | None = None) -> Self:
@@ -372,25 +398,40 @@ class GaussianProcess(Regressor):
         data, solver = model.data, Solver(model.tol, checks.device_for(device))
         process = cls(model.kernel, model.nugget, data.trend, False, model.tol, device=device, progress=progress)
         process.set_params(lonlat=data.lonlat, method=data.method, fit_nu=model.fit_nu)
-        posterior = Posterior(data, model.kernel, model.nugget, solver)
-        process._adopt(posterior, model.log_likelihood, model.coordinate_names, model.covariate_names)
-        process._fits_nu = model.fit_nu
+        posterior = Posterior(data, model.kernel, copy.copy(model.nugget), solver)
+        posterior.log_likelihood = model.log_likelihood
+        process._adopt(posterior)
+        process._publish(model.coordinate_names, model.covariate_names, model.fit_nu)
         return process
 
-    def _adopt(self, posterior: Posterior, log_likelihood: float, coordinates: Names, covariates: Names) -> None:
-        self._posterior, self._fits_nu = posterior, bool(self.fit_nu and self.optimize)
-        self.kernel_, self.nugget_, self.log_likelihood_ = posterior.kernel, posterior.nugget, log_likelihood
-        self.X_train_, self.y_train_ = posterior.data.coordinates, posterior.data.values
-        self.covariates_train_, self.n_features_in_ = posterior.data.covariates, self.X_train_.shape[1]
-        self.coordinate_names_, self.covariate_names_ = coordinates, covariates
+    def _adopt(self, posterior: Posterior) -> None:
+        self._fingerprint = posterior.fingerprint()
+        self._posterior = posterior
 
-    def _fitted(self) -> Posterior:
+    def _publish(self, coordinates: Names, covariates: Names, fits_nu: bool) -> None:
+        self.kernel_ = self._posterior.kernel
+        self.nugget_ = copy.copy(self._posterior.nugget)
+        self.n_features_in_ = self.X_train_.shape[1]
+        self.coordinate_names_ = coordinates
+        self.covariate_names_ = covariates
+        self._fits_nu = fits_nu
+
+    def _adopted(self) -> Posterior:
         if not hasattr(self, "_posterior"):
             raise not_fitted("this GaussianProcess is not fitted yet; call fit(X, y) first")
         return self._posterior
 
+    def _fitted(self) -> Posterior:
+        """The posterior for ``kernel_`` and ``nugget_`` as they are now."""
+        last = self._adopted()
+        is_same_kernel = self.kernel_ is last.kernel and last.fingerprint() == self._fingerprint
+        if not is_same_kernel or not np.array_equal(self.nugget_, last.nugget):
+            nugget = _checked(last.data, self.kernel_, self.nugget_, last.solver)
+            self._adopt(Posterior(last.data, self.kernel_, nugget, last.solver))
+        return self._posterior
+
     def _locate(self, X: Any, covariates: Any) -> Sites:
-        data, names = self._fitted().data, column_names(X)
+        data, names = self._adopted().data, column_names(X)
         check_order("X", names, self.coordinate_names_)
         check_order("X", names, LONLAT if data.lonlat and names != self.coordinate_names_ else None)
         check_order("covariates", column_names(covariates), self.covariate_names_)
@@ -399,7 +440,7 @@ class GaussianProcess(Regressor):
     def _noise_variance(self, include_nugget: bool) -> float:
         if not include_nugget:
             return 0.0
-        if isinstance(nugget := self._fitted().nugget, np.ndarray):
+        if isinstance(nugget := self._adopted().nugget, np.ndarray):
             raise ValueError(
                 "each observation has its own nugget, so that of a new one is unknown; "
                 "leave the nugget out, and add the new observations' noise yourself"
@@ -411,3 +452,16 @@ def _checked(data: Observations, kernel: Any, nugget: Any, solver: Solver) -> An
     """The nugget, once it and the kernel are known to suit the data."""
     data.check_kernel(kernel)
     return data.checked_nugget(nugget, white_variance(kernel, data.points, solver.device))
+
+
+def _own_copy(kernel: Covariance) -> Covariance:
+    try:
+        return copy.deepcopy(kernel)
+    except Exception:  # It holds a lock or a file, say. Its fingerprint still shows a change.
+        return kernel
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
