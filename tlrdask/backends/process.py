@@ -1,4 +1,4 @@
-"""Process-wide settings that tile work needs: single-threaded BLAS, and an allocator that keeps its pages."""
+"""What tile work needs of its process: single-threaded BLAS, an allocator that keeps its pages, and safe forks."""
 
 from __future__ import annotations
 
@@ -6,15 +6,31 @@ import contextlib
 import ctypes
 import functools
 import importlib
+import os
 import platform
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_lock = threading.Lock()
+
+
+def after_fork(function: Callable[[], object]) -> None:
+    """Call it in every forked child."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=function)
+
+
+def module_lock() -> threading.Lock:
+    """A lock that is free in a forked child, where the thread that held it does not exist."""
+    lock = threading.Lock()
+    after_fork(lambda: lock.release() if lock.locked() else None)
+    return lock
+
+
+_lock = module_lock()
 _holders = 0
 _users_threads: list[int] = []
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import contextlib
-import threading
 from collections.abc import Callable, Iterator
 
 import distributed
 
+from tlrdask.backends.process import module_lock
 from tlrdask.cluster import link
 from tlrdask.cluster.internals import at_the_cost_of
 from tlrdask.cluster.monitor import SUBMISSIONS
@@ -35,7 +35,7 @@ class _Subscription:
 
 
 _subscriptions: dict[str, _Subscription] = {}
-_lock = threading.Lock()
+_lock = module_lock()
 
 
 @contextlib.contextmanager

@@ -5,7 +5,6 @@ from __future__ import annotations
 import mmap
 import pickle
 import tempfile
-import threading
 import weakref
 from collections.abc import Callable
 from typing import IO, Any
@@ -16,14 +15,16 @@ from dask.task_spec import TaskRef
 from dask.tokenize import tokenize
 
 from tlrdask.backends import Array
+from tlrdask.backends.process import after_fork, module_lock
 from tlrdask.graph.layer import Layer, LazyPanels, collect, group_owner
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.low_rank import LowRankTiles
 from tlrdask.tiles.panel import MatrixPanel
 
-_lock = threading.Lock()
+_lock = module_lock()
 # One for the process. It has no name, so it goes with its last panel, or with the process however that ends.
 _files: weakref.WeakSet[IO[bytes]] = weakref.WeakSet()
+after_fork(_files.clear)  # A child would write where its parent does.
 
 
 class ParkedPanel(MatrixPanel):

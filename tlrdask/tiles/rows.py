@@ -7,7 +7,6 @@ to extend a row claims that room, and a task that runs again gets a copy.
 from __future__ import annotations
 
 import functools
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,10 +15,11 @@ import numpy as np
 
 from tlrdask.backends import Array, Backend, backend_of
 from tlrdask.backends.blocks import DTYPES, Blocks, copy
+from tlrdask.backends.process import module_lock
 from tlrdask.tiles.low_rank import PRECISIONS, LowRankTiles, NewTerms, Run, Terms
 from tlrdask.tiles.payload import Payload
 
-_claiming = threading.Lock()
+_claiming = module_lock()
 
 
 @dataclass(frozen=True, eq=False)
