@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dask.typing import Key
-from distributed import SchedulerPlugin, Status
+from distributed import SchedulerPlugin
 
 from tlrdask.cluster.internals import at_the_cost_of
 from tlrdask.cluster.job import Job
 from tlrdask.cluster.keys import PREFIXES, Place, parse_key
 from tlrdask.cluster.monitor import Monitor
-from tlrdask.cluster.passes import PASSES, is_ours_to_place, pin_if_ready
+from tlrdask.cluster.passes import PASSES, workers_for_pass
+from tlrdask.cluster.pins import Pins
 from tlrdask.linalg.batching import MEMORY_SHARE, Candidates, Policy
 
 if TYPE_CHECKING:
@@ -28,7 +29,6 @@ NAME = "tlrdask"
 TOPIC = "tlrdask"
 
 _PENDING = frozenset({"waiting", "queued", "no-worker", "processing"})
-_STAYING = (Status.init, Status.running, Status.paused)
 # Longer batches would keep the next current row waiting for a thread.
 _BATCH_SECONDS = 5.0
 
@@ -41,6 +41,7 @@ class TlrPlugin(SchedulerPlugin):
         self.scheduler = scheduler
         self.jobs: dict[str, Job] = {}
         self.monitor = Monitor(scheduler)
+        self._pins = Pins(scheduler)
         scheduler.handlers.update(tlrdask_rebatch=self.rebatch, tlrdask_pick=self.pick)
         # Stealing would move a whole shard, or a group of panels, to save one task's wait.
         with at_the_cost_of("its protection from work stealing"):
@@ -57,14 +58,12 @@ class TlrPlugin(SchedulerPlugin):
 
     def transition(self, key: Key, start: str, finish: str, *args: Any, **kwargs: Any) -> None:
         task = self.scheduler.tasks[key]
+        self._pins.unpin(task)
         if finish == "waiting":
-            pin_if_ready(task)
+            self._pin_if_ready(task)
         elif finish == "memory":
             for waiter in task.waiters or ():
-                pin_if_ready(waiter)
-        elif finish == "no-worker" and (parse_key(key) or is_ours_to_place(task)):
-            # Every worker is gone. Dask would offer the task to none of the new ones, loose as its restriction is.
-            task.worker_restrictions = None
+                self._pin_if_ready(waiter)
         if (start in _PENDING) == (finish in _PENDING) or not (place := parse_key(key)):
             return
         if finish in _PENDING:
@@ -81,29 +80,27 @@ class TlrPlugin(SchedulerPlugin):
         # A queued task sits in a heap under its old priority.
         if task.state == "waiting" and task.priority:
             task.priority = (*task.priority[:2], place.urgency)
-        self._pin(job, task, place)
+        # Dealt out now, so that a worker that joins can be given its part.
+        if place.owner not in job.owners and (workers := self._pins.allowed(task)):
+            job.worker_for(place.owner, workers)
 
-    def _workers(self) -> set[str]:
-        return {address for address, worker in self.scheduler.workers.items() if worker.status in _STAYING}
-
-    def _pin(self, job: Job, task: TaskState, place: Place) -> None:
-        if task.state == "waiting" and (workers := self._workers()):
-            # Loosely: a strictly restricted task would wait for ever once its worker died.
-            task.worker_restrictions, task.loose_restrictions = {job.worker_for(place.owner, workers)}, True
-
-    def _repin(self) -> None:
-        for job in self.jobs.values():
-            for key, place in job.pending.items():
-                self._pin(job, self.scheduler.tasks[key], place)
+    def _pin_if_ready(self, task: TaskState) -> None:
+        if task.state != "waiting" or task.waiting_on:
+            return
+        self._pins.unpin(task)
+        if task.prefix.name in PASSES:
+            self._pins.pin(task, workers_for_pass(task, self._pins.allowed(task)))
+        elif (place := parse_key(task.key)) and (workers := self._pins.allowed(task)):
+            job = self.jobs.setdefault(place.job, Job())
+            self._pins.pin(task, {job.worker_for(place.owner, workers)})
 
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:
-        workers = self._workers() | {worker}
         for job in self.jobs.values():
-            job.share_with(worker, workers)
-        self._repin()
+            workers = self._pins.allowed(scheduler.tasks[next(iter(job.pending))])
+            if worker in workers:
+                job.share_with(worker, workers)
 
     def remove_worker(self, scheduler: Scheduler, worker: str, **kwargs: Any) -> None:
-        self._repin()
         with at_the_cost_of("a fresh report after a worker is lost"):
             self._outdate_summaries(kwargs["stimulus_id"])
 
