@@ -1,10 +1,12 @@
 """Stores in a bucket, on a mock of S3 that listens on loopback."""
 
+import itertools
 import logging
 import os
 import threading
 import uuid
 
+import dask
 import fsspec
 import numpy as np
 import pytest
@@ -12,18 +14,28 @@ import pytest
 import tlrdask as tlr
 from tests.store import examples
 from tests.store.examples import product
+from tlrdask.description import describe
 from tlrdask.store import check_target
+from tlrdask.store.location import Location
 
 moto_server = pytest.importorskip("moto.server")
 serving, wrappers = pytest.importorskip("werkzeug.serving"), pytest.importorskip("werkzeug.wrappers")
 pytest.importorskip("s3fs")
+REFUSALS = {}
 
 
 def with_a_policy(application):
-    """The user "guest" may use only what is under guest/, and so is not told whether an object is missing."""
+    """The user "guest" may use only what is under guest/, and so is not told whether an object is missing.
+
+    Conditional writes to a bucket in `REFUSALS` get the status and code that its function returns.
+    """
 
     @wrappers.Request.application
     def guarded(request):
+        refuse = REFUSALS.get(request.path.split("/")[1])
+        if refuse and "If-None-Match" in request.headers:
+            status, code = refuse()
+            return wrappers.Response(f"<Error><Code>{code}</Code><Message>Refused</Message></Error>", status)
         is_guest = "Credential=guest/" in request.headers.get("Authorization", "")
         target = request.path[1:].partition("/")[2] or request.args.get("prefix", "")
         if not is_guest or target.startswith("guest/"):
@@ -99,3 +111,55 @@ def test_brackets_in_a_path_are_no_pattern(protocol, s3, bucket):
     small(2).save(odd)
     assert (product(tlr.load(plain))[0, 0], product(tlr.load(odd))[0, 0]) == (1, 2)
     assert len(fs.ls(odd)) == 2
+
+
+def checkpointed(url):
+    with dask.config.set(scheduler="sync"):
+        return tlr.cholesky(small(4), checkpoint=url).compute()
+
+
+def assert_is_complete(url):
+    assert describe(url, verify=True)["finished_columns"] == 1
+    np.testing.assert_allclose(product(checkpointed(url)), 4 * np.eye(2))
+
+
+def test_a_commit_that_is_overtaken_between_its_check_and_its_write(s3, bucket, monkeypatch):
+    url = f"s3://{bucket}/run.zarr"
+    fs = Location.of(url).fs
+    pipe_file = fs.pipe_file
+    overtaken = []
+
+    def slow(path, *args, **options):
+        if path.endswith("columns-0/zarr.json") and not overtaken:
+            overtaken.append(path)
+            checkpointed(url)
+        return pipe_file(path, *args, **options)
+
+    monkeypatch.setattr(fs, "pipe_file", slow)
+    checkpointed(url)
+    assert overtaken
+    assert_is_complete(url)
+
+
+def test_a_checkpoint_on_a_server_without_conditional_writes(s3, bucket, monkeypatch):
+    monkeypatch.setitem(REFUSALS, bucket, lambda: (501, "NotImplemented"))
+    checkpointed(f"s3://{bucket}/run.zarr")
+    assert_is_complete(f"s3://{bucket}/run.zarr")
+
+
+@pytest.mark.parametrize(
+    ("answer", "others_arrive_at"), [((412, "PreconditionFailed"), 1), ((409, "ConditionalRequestConflict"), 2)]
+)
+def test_other_words_for_a_lost_race(s3, bucket, monkeypatch, answer, others_arrive_at):
+    attempts = itertools.count(1)
+
+    def refuse():
+        if next(attempts) == others_arrive_at:
+            s3.pipe_file(f"{bucket}/record", b"theirs")
+        return answer
+
+    monkeypatch.setitem(REFUSALS, bucket, refuse)
+    file = Location.of(f"s3://{bucket}/record")
+    with pytest.raises(FileExistsError):
+        file.replace(b"ours", file, is_new=True)
+    assert file.read() == b"theirs"

@@ -6,6 +6,7 @@ import contextlib
 import os
 import posixpath
 import shutil
+import time
 import uuid
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -19,6 +20,7 @@ PathLike = str | os.PathLike[str]
 
 _OBJECT_STORES = frozenset({"s3", "s3a", "gs", "gcs", "abfs", "az", "oss", "oci"})
 _DELETIONS_AT_ONCE = 16
+_CONFLICT_PAUSES = (0.05, 0.25)
 
 
 class StoreError(ValueError):
@@ -140,12 +142,15 @@ class Location:
     def replace(self, content: bytes, scratch: Location, *, is_new: bool = False) -> None:
         """Write it whole or not at all. ``scratch`` is a folder on the same file system.
 
-        With ``is_new``, a file that exists raises `FileExistsError`. Only hard links make that check atomic.
+        With ``is_new``, a file that exists raises `FileExistsError`. That check is atomic where there are hard links
+        or conditional writes.
         """
         if is_new and self.size() is not None:
             raise FileExistsError(str(self))
         if self._in_bucket or type(self.fs).mv is fsspec.AbstractFileSystem.mv:
-            self.fs.pipe_file(self.path, content)  # An object appears whole, where a move would be a copy.
+            # An object appears whole, where a move would be a copy.
+            if not (is_new and self._create_object(content)):
+                self.fs.pipe_file(self.path, content)
             return
         draft = scratch / f"draft-{uuid.uuid4().hex}"
         draft.write([content])
@@ -155,6 +160,21 @@ class Location:
             _sync(posixpath.dirname(self.path))
         else:
             self.fs.mv(draft.path, self.path)
+
+    def _create_object(self, content: bytes) -> bool:
+        """Write it unless it exists. False if the server or the library seems to have no conditional writes."""
+        for seconds in _CONFLICT_PAUSES:
+            try:
+                self.fs.pipe_file(self.path, content, mode="create")
+                return True
+            except FileExistsError:
+                raise
+            except Exception as error:
+                # Servers differ in how they say "exists", "another write is under way" and "not supported".
+                time.sleep(seconds)
+                if self.size() is not None:
+                    raise FileExistsError(str(self)) from error
+        return False
 
     def sync(self) -> None:
         """Wait until this folder and all in it would survive a power cut."""
