@@ -2,7 +2,6 @@
 
 import itertools
 import pickle
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,7 +12,6 @@ from hypothesis import strategies as st
 from tests.standin.places import place, running_on
 from tlrdask.backends import get_backend
 from tlrdask.backends.blocks import DTYPES, Blocks, copy, eliminate, multiply
-from tlrdask.backends.cpu import triangles
 
 SIDES = st.one_of(st.integers(0, 20), st.integers(0, 70))
 SIZES, FLAGS = st.sampled_from([4, 8]), st.booleans()
@@ -182,19 +180,18 @@ def test_diagonal_tiles(backend, size, count):
         np.testing.assert_allclose(backend.squared_norms(on_device.astype(dtype)), (rows**2).sum(axis=1), rtol=1e-6)
 
 
-@pytest.mark.parametrize("largest_in_lanes", [0, triangles.LARGEST_IN_LANES])
 @given(size=st.integers(1, 200), dtype=st.sampled_from([np.float32, np.float64]), where=st.floats(0, 1))
-def test_cholesky_reads_the_lower_triangle_alone_and_misses_no_bad_row(largest_in_lanes, size, dtype, where):
+@example(size=1030, dtype=np.float32, where=0.99)
+def test_cholesky_reads_the_lower_triangle_alone_and_misses_no_bad_row(size, dtype, where):
     backend, root = get_backend("cpu"), np.random.default_rng(size).standard_normal((size, size))
     matrix = np.where(np.tri(size, dtype=bool), root @ root.T / size + 0.1 * np.eye(size), np.nan).astype(dtype)
     lower, row = np.linalg.cholesky(matrix.astype(np.float64)), int(where * (size - 1))
-    with mock.patch.object(triangles, "LARGEST_IN_LANES", largest_in_lanes):
-        found = backend.unpack(backend.cholesky(matrix.copy())[0], size)
-        np.testing.assert_allclose(found, lower, atol=50 * np.finfo(dtype).eps)
-        for column, entry in [(row, matrix[row, row] - 1.01 * lower[row, row] ** 2), (row // 2, np.nan)]:
-            spoilt = matrix.copy()
-            spoilt[row, column] = entry
-            assert backend.cholesky(spoilt) is None
+    found = backend.unpack(backend.cholesky(matrix.copy())[0], size)
+    np.testing.assert_allclose(found, lower, atol=50 * np.finfo(dtype).eps)
+    for column, entry in [(row, matrix[row, row] - 1.01 * lower[row, row] ** 2), (row // 2, np.nan)]:
+        spoilt = matrix.copy()
+        spoilt[row, column] = entry
+        assert backend.cholesky(spoilt) is None
 
 
 def test_blocks_survive_pickling_and_replacement(backend):

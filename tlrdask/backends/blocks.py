@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from tlrdask.backends import Array, Backend, backend_of
+from tlrdask.backends import Array, Backend, backend_of, checking
 from tlrdask.backends.interface import HINTS, Form, Radial
 
 Sizes: TypeAlias = Any
@@ -215,6 +215,8 @@ def multiply(out: Blocks, left: Blocks, right: Blocks, scale: float = 1.0, *, ad
     if out.transposed:
         return multiply(out.T, right.T, left.T, scale, add=add).T
     sizes = left.rows, right.columns, left.columns
+    if checking.IS_ON:
+        checking.check("multiply", out, sizes[:2], [left, right], (left.columns, right.rows))
     table = _table(out.address, *sizes, out.address, out.step, left.address, left.step, right.address, right.step)
     forms = _FORMS[left.itemsize][left.transposed], _FORMS[right.itemsize][right.transposed]
     tally.flops += out.backend.multiply(table, out.itemsize, *forms, scale, add)
@@ -230,6 +232,8 @@ def copy(out: Blocks, source: Blocks, scale: float = 1.0, *, add: bool = False) 
     """out = scale · source, or out += that. The source gives the sizes."""
     if out.transposed:
         return copy(out.T, source.T, scale, add=add).T
+    if checking.IS_ON:
+        checking.check("copy", out, (source.rows, source.columns), [source])
     table = _table(out.address, source.rows, source.columns, out.address, out.step, source.address, source.step)
     out.backend.copy(table, out.itemsize, _FORMS[source.itemsize][source.transposed], scale, add)
     return out
@@ -270,5 +274,7 @@ def reduce_rows(rows: Blocks, floors: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 def covariance(out: Blocks, x: Blocks, y: Blocks, radial: Radial, *, add: bool = False) -> None:
     """out = the covariances between the columns of x and those of y, or out += that. The points give the sizes."""
+    if checking.IS_ON:
+        checking.check("covariance", out, (x.columns, y.columns), [x, y], (x.rows, y.rows))
     table = _table(out.address, x.columns, y.columns, out.address, out.step, x.address, x.step, y.address, y.step)
     out.backend.covariance(table, radial, add)

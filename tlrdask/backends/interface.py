@@ -126,7 +126,7 @@ class Backend(Protocol):
         """Of each row of a stack, in float64."""
 
     def cholesky(self, matrix: Array) -> tuple[Array, np.ndarray] | None:
-        """The packed Cholesky factor in float64, and its diagonal on the host; or None. Overwrites the matrix."""
+        """The packed Cholesky factor in float64, and its diagonal on the host; or None. It may overwrite the matrix."""
 
     def eigenpairs(self, matrix: Array) -> tuple[Array, Array]:
         """As `numpy.linalg.eigh`, and like it raises `numpy.linalg.LinAlgError` if it does not converge."""

@@ -17,18 +17,17 @@ from dask.task_spec import TaskRef
 from dask.typing import Key
 
 from tlrdask.backends import Array, Device, backend_of, get_backend, on_device, to_host
+from tlrdask.cluster.cores import local_threads
 from tlrdask.cluster.keys import GROUPS
 from tlrdask.collection import checks
 from tlrdask.collection.dispatch import NumpyDispatch
 from tlrdask.collection.display import collection_html
 from tlrdask.collection.header import Header, LocalPanels
 from tlrdask.collection.saving import save
-from tlrdask.collection.sizing import local_threads
 from tlrdask.graph import layer, operate
 from tlrdask.graph.layer import Layer, LazyPanels, tile_work
 from tlrdask.linalg.products import Operation, to_tiles
 from tlrdask.linalg.summary import Summary
-from tlrdask.linalg.threaded import run_pass
 from tlrdask.tiles.panel import Panel
 
 
@@ -283,9 +282,9 @@ def _operate_now(operation: Operation, header: Header, held: LocalPanels, column
     result = np.empty(columns.shape)
     for start in range(0, columns.shape[1], width):
         x = to_tiles(backend, header.layout, header.permutation, columns[:, start : start + width])
-        with tile_work():
+        with tile_work(local_threads()):
             for step in operation.passes:
-                x = run_pass(step, held.summary, held.panels, x, local_threads())
+                x = step.run(held.summary, held.panels, x)
         result[:, start : start + width] = operation.finish(held.summary, header.permutation, x)
     return backend_of(columns).asarray(result)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import math
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -16,6 +15,7 @@ from dask.array import PerformanceWarning
 from dask.base import get_scheduler
 from dask.utils import format_bytes
 
+from tlrdask.cluster.cores import CPU_COUNT
 from tlrdask.cluster.internals import internal
 from tlrdask.cluster.keys import GROUPS
 from tlrdask.tiles.layout import Layout
@@ -32,7 +32,6 @@ _TILES_IN_FLIGHT = 6
 # A tile size is slow if it is this many times off the automatic one, in a job that is large enough to notice.
 _FAR_OFF, _MANY_TILES, _LARGE_TILE = 8, 200, 8192
 
-CPU_COUNT: int = internal("dask.system", "CPU_COUNT", "a container's limit on cores") or os.cpu_count() or 1
 MEMORY_LIMIT: int = internal("distributed.system", "MEMORY_LIMIT", "its checks of memory") or _UNLIMITED
 
 
@@ -68,15 +67,6 @@ class Resources:
 def has_gil() -> bool:
     """False in free-threaded Python, unless an extension has turned it back on. Workers are taken to be alike."""
     return getattr(sys, "_is_gil_enabled", lambda: True)()
-
-
-def local_threads() -> int:
-    """For work in this process's memory. A task on a worker has its own thread and no more."""
-    try:
-        distributed.get_worker()
-    except ValueError:
-        return dask.config.get("num_workers", None) or CPU_COUNT
-    return 1
 
 
 def choose_tile_size(n: int, dimension: int | None, device: str, resources: Resources | None = None) -> int:

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-import dask
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -17,7 +16,7 @@ from tlrdask.backends.blocks import Blocks, covariance
 from tlrdask.backends.interface import Radial
 from tlrdask.backends.matern import radial_of
 from tlrdask.backends.process import serial_blas
-from tlrdask.collection.sizing import CPU_COUNT
+from tlrdask.cluster.cores import local_threads
 from tlrdask.compress.ordering import kd_order
 from tlrdask.gp._likelihood import Likelihood
 from tlrdask.gp._observations import Covariance, Nugget, Observations
@@ -72,8 +71,7 @@ class Sketch:
         backend, axes = get_backend("cpu"), self._data.points.shape[1]
         radials = [radial_of(backend, term.nu, term.variance, np.full(axes, term.length_scale)) for term in terms]
         whiten = functools.partial(self._whiten, kernel, radials, nuggets)
-        cores = dask.config.get("num_workers", None) or CPU_COUNT
-        threads = min(cores, _MOST_THREADS, len(self._batches) // _BATCHES_PER_THREAD)
+        threads = min(local_threads(), _MOST_THREADS, len(self._batches) // _BATCHES_PER_THREAD)
         with serial_blas(), ThreadPoolExecutor(max(threads, 1)) as pool:
             logdets, whitened = zip(*(pool.map if threads > 1 else map)(whiten, self._batches), strict=True)
             return Likelihood.from_whitened(self._data, math.fsum(logdets), np.concatenate(whitened))

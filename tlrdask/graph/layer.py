@@ -15,9 +15,11 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.typing import Key
 
 from tlrdask.backends.process import keep_freed_pages, serial_blas
+from tlrdask.backends.threads import using_threads
 from tlrdask.cluster import link, serialization  # noqa: F401 (serialization registers our containers with Dask)
+from tlrdask.cluster.cores import task_threads
 from tlrdask.cluster.internals import at_the_cost_of
-from tlrdask.cluster.keys import make_key
+from tlrdask.cluster.keys import make_key, parse_key
 from tlrdask.linalg.summary import Digest, Summary, digests, summarize
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.panel import Panel
@@ -35,16 +37,16 @@ class UnfusedTask(Task):
 
 
 @contextlib.contextmanager
-def tile_work() -> Iterator[None]:
+def tile_work(threads: int, *, is_urgent: bool = False) -> Iterator[None]:
     if dask.config.get("tlrdask.keep_pages", True):
         keep_freed_pages()
-    with serial_blas():
+    with serial_blas(), using_threads(threads, is_urgent=is_urgent):
         yield
 
 
-def _run(function: Callable[..., Any], *args: Any) -> Any:
+def _run(function: Callable[..., Any], is_urgent: bool, *args: Any) -> Any:
     link.attend_worker()
-    with tile_work():
+    with tile_work(task_threads(), is_urgent=is_urgent):
         return function(*args)
 
 
@@ -66,7 +68,8 @@ class Layer(dict[Key, Any]):
 
     def add(self, key: Key, function: Callable[..., Any], *args: Any) -> TaskRef:
         arguments = [List(*arg) if type(arg) is list else arg for arg in args]
-        self[key] = UnfusedTask(key, functools.partial(_run, function), *arguments)
+        is_urgent = (place := parse_key(key)) is not None and place.urgency < 0
+        self[key] = UnfusedTask(key, functools.partial(_run, function, is_urgent), *arguments)
         return TaskRef(key)
 
     def place(self, stage: str, where: tuple[int, ...], function: Callable[..., Any], *args: Any) -> TaskRef:

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from tlrdask.backends import Array, Backend, backend_of, refuse_masked
-from tlrdask.backends.blocks import ALL, Blocks, multiply
+from tlrdask.backends.blocks import Blocks, multiply
 from tlrdask.linalg.summary import Summary
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.panel import FactorPanel, MatrixPanel, Panel
@@ -33,11 +33,10 @@ def from_tiles(layout: Layout, permutation: np.ndarray, x: Array) -> Array:
     return columns
 
 
-def add_low_rank(panel: Panel, x: Blocks, out: Blocks, sign: float, transposed: bool, part: slice = ALL) -> None:
-    """out[index] += sign · Σ uᵀ v x[tiles], or out[tiles] += sign · vᵀ u x[index], over a part of the panel's tiles."""
-    tiles = panel.tiles[part]
-    for whole in panel.low_rank.runs:
-        run = whole.over(part) if whole.u.rows and part is not ALL else whole
+def add_low_rank(panel: Panel, x: Blocks, out: Blocks, sign: float, transposed: bool) -> None:
+    """out[index] += sign · Σ uᵀ v x[tiles], or out[tiles] += sign · vᵀ u x[index]."""
+    tiles = panel.tiles
+    for run in panel.low_rank.runs:
         if run.u.rows:
             weights = Blocks.matrix(x.backend, run.u.rows, x.rows)
             by_tile, v = weights.row_range(run.starts, run.counts), run.v.row_range(run.starts, run.counts)

@@ -1,37 +1,34 @@
-"""The NumPy back end. Each primitive is one compiled call, which releases the GIL."""
+"""The NumPy back end. Each primitive is one compiled call, which releases the GIL and shares its work with the pool."""
 
 from __future__ import annotations
 
 import ctypes
 import math
-import threading
 from typing import Any
 
 import numpy as np
 
+from tlrdask.backends.blocks import Blocks, multiply
 from tlrdask.backends.cpu.caching import compiled_once
 from tlrdask.backends.interface import Array, Device, Form, Radial, on_device
+from tlrdask.backends.threads import POOL, caller
 
 with compiled_once():
-    from tlrdask.backends.cpu import copying, gram, pivots, products, simd, triangles
+    from tlrdask.backends.cpu import copying, gram, pivots, pool, products, triangles
     from tlrdask.backends.cpu import radial as covariances
 
 # A load across two cache lines counts twice, and NumPy does not align arrays that far.
 _LINE = 64
 _FEW_VECTORS = 2
+_LARGEST_IN_LOW_BLOCKS = 1024
 
-
-class _Scratch(threading.local):
-    nbytes = 0
+POOL.open(pool.serve, pool.wake)
 
 
 class CpuBackend:
     device: Device = "cpu"
     xp: Any = np
     reads_freely = True
-
-    def __init__(self) -> None:
-        self._local: Any = _Scratch()
 
     def asarray(self, array: Array) -> np.ndarray:
         return array.get() if on_device(array) else array
@@ -54,48 +51,44 @@ class CpuBackend:
         # NumPy's binary interface puts it right behind the object's header. `array.ctypes` takes ten times as long.
         return ctypes.c_ssize_t.from_address(id(array) + object.__basicsize__).value
 
-    def _scratch(self, nbytes: int) -> int:
-        local = self._local
-        if local.nbytes < nbytes:
-            local.nbytes, (local.owner, local.address) = nbytes, self.allocate(nbytes)
-        return local.address
-
     def multiply(self, table: np.ndarray, itemsize: int, left: Form, right: Form, scale: float, add: bool) -> float:
-        scratch = self._scratch(products.SCRATCH_BYTES)
-        return products.multiply(table, itemsize, *left, *right, scale, add, scratch, products.NARROW)
+        return products.multiply(table, itemsize, *left, *right, scale, add, caller.address)
 
     def copy(self, table: np.ndarray, itemsize: int, source: Form, scale: float, add: bool) -> None:
-        copying.copy(table, itemsize, *source, scale, add)
+        copying.copy(table, itemsize, *source, scale, add, caller.address)
 
     def eliminate(self, table: np.ndarray, floors: np.ndarray, resolution: float, width: int) -> np.ndarray:
         found = np.zeros((len(floors), width))
-        gram.eliminate(table, floors, resolution, found, self._scratch(24 * width))
+        gram.eliminate(table, floors, resolution, found, caller.address)
         return found
 
     def reduce_rows(self, table: np.ndarray, floors: np.ndarray, width: int) -> np.ndarray:
         found = np.full((len(floors), width), -1)
-        pivots.reduce_rows(table, floors, found, self._scratch(8 * width))
+        pivots.reduce_rows(table, floors, found, caller.address)
         return found
 
     def covariance(self, table: np.ndarray, radial: Radial, add: bool) -> None:
         nu, variance, scales, pieces, first = radial
         tabulated = (0, 0) if pieces is None else (self.address(pieces), len(pieces))
-        scratch = self._scratch(covariances.SCRATCH_BYTES)
-        covariances.covariance(table, self.address(scales), len(scales), *tabulated, first, add, scratch, nu, variance)
+        axes = self.address(scales), len(scales)
+        covariances.covariance(table, *axes, *tabulated, first, add, nu, variance, caller.address)
 
     def squared_norms(self, rows: np.ndarray) -> np.ndarray:
         rows, out = np.ascontiguousarray(rows), np.empty(len(rows))
-        gram.squared_norms(self.address(rows), rows.itemsize, rows.shape[1], out)
+        gram.squared_norms(self.address(rows), *rows.shape, rows.itemsize, self.address(out), caller.address)
         return out
 
     def cholesky(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         matrix, size = np.ascontiguousarray(matrix), len(matrix)
-        scratch = self._scratch(size * triangles.LANES_BYTES)
-        worked = triangles.cholesky(self.address(matrix), size, matrix.itemsize, scratch, triangles.LARGEST_IN_LANES)
-        # OpenBLAS does not stop at a NaN, but carries it to the last pivot.
-        if not (worked and math.isfinite(matrix[-1, -1])):
+        # Low blocks give more threads work, and high ones read less memory.
+        height = 32 if size <= _LARGEST_IN_LOW_BLOCKS else 64
+        blocks = -(-size // height)
+        _owner, transposed = self.allocate(blocks * (blocks + 1) // 2 * height**2 * matrix.itemsize)
+        packed = np.empty(size * (size + 1) // 2)
+        places = transposed, self.address(packed)
+        if not triangles.cholesky(self.address(matrix), size, matrix.itemsize, height, *places, caller.address):
             return None
-        return self.pack(matrix), matrix.diagonal().astype(np.float64)
+        return packed, packed[np.add.accumulate(np.arange(1, size + 1)) - 1]
 
     def eigenpairs(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.linalg.eigh(matrix)
@@ -103,44 +96,46 @@ class CpuBackend:
     def pack(self, matrix: np.ndarray) -> np.ndarray:
         matrix, size = np.ascontiguousarray(matrix), len(matrix)
         packed = np.empty(size * (size + 1) // 2)
-        triangles.repack(self.address(packed), self.address(matrix), size, matrix.itemsize, True)
+        triangles.repack(self.address(packed), self.address(matrix), size, matrix.itemsize, 1, caller.address)
         return packed
 
     def unpack(self, packed: np.ndarray, size: int, dtype: Any = np.float64) -> np.ndarray:
         packed, matrix = np.ascontiguousarray(packed), self.empty((size, size), dtype)
-        triangles.repack(self.address(packed), self.address(matrix), size, matrix.itemsize, False)
+        triangles.repack(self.address(packed), self.address(matrix), size, matrix.itemsize, 0, caller.address)
         return matrix
 
     def triangular(self, packed: np.ndarray, rows: np.ndarray, *, inverse: bool, transposed: bool) -> np.ndarray:
+        if not inverse:
+            return self._times(packed, rows, lower=not transposed, upper=transposed)
         (count, size), packed = rows.shape, np.ascontiguousarray(packed)
-        few = count <= _FEW_VECTORS and rows.itemsize == 8
-        if not (inverse or few):
-            matrix = self.unpack(packed, size)
-            return rows @ (matrix if transposed else matrix.T)
         lower = self.address(packed)
-        if not few:
+        if count > _FEW_VECTORS or rows.itemsize == 4:
             rows, out = np.ascontiguousarray(rows), self.empty(rows.shape, rows.dtype)
-            scratch = self._scratch(size * (triangles.LANES_BYTES + 8 * simd.OUTER_ROWS))
-            triangles.solve_stack(
-                lower, size, self.address(rows), self.address(out), count, out.itemsize, transposed, scratch
-            )
+            stacks = self.address(rows), self.address(out)
+            triangles.solve_stack(lower, size, *stacks, count, out.itemsize, transposed, caller.address)
             return out
         out = np.array(rows, order="C")
         for x in range(self.address(out), self.address(out) + out.nbytes, 8 * size):
-            if inverse:
-                triangles.solve_vector(lower, size, x, transposed)
-            else:
-                triangles.multiply_vector(lower, size, x, 0, transposed)
+            triangles.solve_vector(lower, size, x, transposed)
         return out
 
     def symmetric(self, packed: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return self._times(packed, rows, lower=True, upper=True)
+
+    def _times(self, packed: np.ndarray, rows: np.ndarray, *, lower: bool, upper: bool) -> np.ndarray:
+        """L x or Lᵀ x for each row x, or with both flags A x."""
         (count, size), packed = rows.shape, np.ascontiguousarray(packed)
-        if count > 4 * _FEW_VECTORS:
-            lower = self.unpack(packed, size)
-            return rows @ lower + rows @ lower.T - rows * lower.diagonal()
-        rows, out = np.ascontiguousarray(rows), np.empty((count, size))
-        for x, y in zip(rows, out, strict=True):
-            triangles.multiply_vector(self.address(packed), size, self.address(x), self.address(y), False)
+        rows = np.ascontiguousarray(rows, np.float64)
+        if count <= 4 * _FEW_VECTORS:
+            sums = np.zeros((min(triangles.BANDS, 1 + size // 64), count, size))
+            operands = self.address(packed), size, self.address(rows), count, self.address(sums), len(sums)
+            triangles.multiply_vectors(*operands, lower, upper, caller.address)
+            return sums.sum(axis=0)
+        matrix = self.unpack(packed, size)
+        out = -rows * matrix.diagonal() if lower and upper else np.zeros((count, size))
+        triangle = Blocks.of(matrix, self)
+        for operand in [triangle.T] * lower + [triangle] * upper:
+            multiply(Blocks.of(out, self), Blocks.of(rows, self), operand, add=True)
         return out
 
 

@@ -53,7 +53,8 @@ def _pointer_to(real: Any) -> Any:
     return intrinsic(typed)
 
 
-singles, doubles, integers = (_pointer_to(real) for real in (types.float32, types.float64, types.int32))
+singles, doubles = _pointer_to(types.float32), _pointer_to(types.float64)
+integers, words = _pointer_to(types.int32), _pointer_to(types.int64)
 
 
 @intrinsic

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import float64, int64, types
 
 from tlrdask.backends.cpu.compiling import doubles, entry, linked, readable, singles
+from tlrdask.backends.cpu.intrinsics import record, stacked
+from tlrdask.backends.cpu.pool import PART, cut, share
 from tlrdask.backends.interface import NEGLIGIBLE
 
 
@@ -53,8 +55,43 @@ def copy_block(
                 long[j] = value + long[j] if add else value
 
 
-@entry(types.void(readable(int64, 2), int64, int64, int64, float64, int64))
-def copy(table: Any, size: int, source_size: int, transposed: int, scale: float, add: int) -> None:
-    for t in range(table.shape[1]):
-        out, out_step, source, step = table[2, t], table[3, t] * size, table[4, t], table[5, t] * source_size
-        copy_block(table[0, t], table[1, t], out, out_step, size, source, step, source_size, transposed, add, scale)
+class _Copies(NamedTuple):
+    table: int
+    count: int
+    size: int
+    source_size: int
+    transposed: int
+    scale: float
+    add: int
+
+
+class _Copy(NamedTuple):
+    rows: int
+    columns: int
+    out: int
+    out_step: int
+    source: int
+    step: int
+
+
+@linked(PART)
+def _copy_part(arguments: int, op: int, start: int, stop: int, whole: int, scratch: int) -> None:
+    job = record(arguments, 1, _Copies)
+    own = record(job.table + 8 * op, job.count, _Copy)
+    first, last = cut(own.rows, 1, start, whole), cut(own.rows, 1, stop, whole)
+    out_step, step = own.out_step * job.size, own.step * job.source_size
+    source = own.source + first * (job.source_size if job.transposed else step)
+    copy_block(
+        last - first, own.columns, own.out + first * out_step, out_step, job.size,
+        source, step, job.source_size, job.transposed, job.add, job.scale,
+    )  # fmt: skip
+
+
+@entry(types.void(readable(int64, 2), int64, int64, int64, float64, int64, int64))
+def copy(table: Any, size: int, source_size: int, transposed: int, scale: float, add: int, caller: int) -> None:
+    count = table.shape[1]
+    costs = np.empty(count, np.int64)
+    for op in range(count):
+        costs[op] = (table[0, op] * table[1, op] * (size + source_size) + 15) // 16
+    job = _Copies(table.ctypes.data, count, size, source_size, transposed, scale, add)
+    share(caller, _copy_part, stacked(job), costs)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import float64, int64, types
 
-from tlrdask.backends.cpu.compiling import REORDER, at, bits, doubles, entry, readable
+from tlrdask.backends.cpu.compiling import REORDER, at, bits, doubles, entry, linked, readable, words
+from tlrdask.backends.cpu.intrinsics import record, stacked
+from tlrdask.backends.cpu.pool import PART, share
 from tlrdask.backends.interface import HINTS
 
 # With its place in its last bits, the largest of some numbers is the largest of integers, which vectorizes.
@@ -16,52 +18,79 @@ _PLACE = 2**24 - 1
 _MAGNITUDE = 2**63 - 1 - _PLACE
 
 
-@entry(types.void(readable(int64, 2), readable(float64, 1), int64[:, ::1], int64), fastmath=REORDER)
-def reduce_rows(table: Any, floors: Any, pivots: Any, scratch: int) -> None:
-    """``pivots`` is −1 on entry, and ``scratch`` holds one of its rows."""
-    squares = doubles(scratch)
-    for op in range(table.shape[1]):
-        rows, columns, matrix, transform = table[0, op], table[1, op], table[2, op], doubles(table[3, op])
-        for i in range(rows):
+class _Reductions(NamedTuple):
+    table: int
+    count: int
+    floors: int
+    pivots: int
+    width: int
+
+
+class _Reduction(NamedTuple):
+    rows: int
+    columns: int
+    matrix: int
+    transform: int
+
+
+@linked(PART, fastmath=REORDER)
+def _reduce_one(arguments: int, op: int, start: int, stop: int, whole: int, scratch: int) -> None:
+    if start:
+        return
+    job = record(arguments, 1, _Reductions)
+    rows, columns, matrix, transform = record(job.table + 8 * op, job.count, _Reduction)
+    squares, floor, pivots = doubles(scratch), doubles(job.floors)[op], words(job.pivots + 8 * op * job.width)
+    for i in range(rows):
+        row, total = doubles(matrix + 8 * i * columns), 0.0
+        for j in range(columns):
+            total += row[j] * row[j]
+        squares[i] = total
+    pivots[0] = 0
+    for step in range(rows):
+        chosen = step
+        for i in range(step, rows):
+            if squares[i] > squares[chosen]:
+                chosen = i
+        if step == pivots[0] and squares[chosen] > floor:
+            pivots[0] += 1
+        if step == pivots[0] + HINTS or squares[chosen] == 0:
+            break
+        top, row = doubles(matrix + 8 * step * columns), doubles(matrix + 8 * chosen * columns)
+        best = 0
+        for j in range(columns):
+            best = max(best, bits(row[j]) & _MAGNITUDE | (_PLACE - j))
+        pivots[1 + step] = column = _PLACE - (best & _PLACE)
+        scale = 1 / math.sqrt(abs(row[column]))
+        for j in range(columns if chosen != step else 0):
+            top[j], row[j] = row[j], top[j]
+        for j in range(columns):
+            top[j] *= scale
+        inverse, own = 1 / top[column], doubles(transform + 8 * step * rows)
+        for j in range(rows):
+            own[j] = 0.0
+        own[step] = inverse
+        for i in range(step):
+            weight = doubles(matrix)[i * columns + column] * inverse
+            for j in range(i + 1):
+                own[j] -= weight * doubles(transform)[i * rows + j]
+        for i in range(step + 1, rows):
             row, total = doubles(matrix + 8 * i * columns), 0.0
+            weight = row[column] * inverse
             for j in range(columns):
-                total += row[j] * row[j]
+                row[j] = entry = row[j] - weight * top[j]
+                total += entry * entry
             squares[i] = total
-        pivots[op, 0] = 0
-        for step in range(rows):
-            chosen = step
-            for i in range(step, rows):
-                if squares[i] > squares[chosen]:
-                    chosen = i
-            if step == pivots[op, 0] and squares[chosen] > floors[op]:
-                pivots[op, 0] += 1
-            if step == pivots[op, 0] + HINTS or squares[chosen] == 0:
-                break
-            top, row = doubles(matrix + 8 * step * columns), doubles(matrix + 8 * chosen * columns)
-            best = 0
-            for j in range(columns):
-                best = max(best, bits(row[j]) & _MAGNITUDE | (_PLACE - j))
-            pivots[op, 1 + step] = column = _PLACE - (best & _PLACE)
-            scale = 1 / math.sqrt(abs(row[column]))
-            for j in range(columns if chosen != step else 0):
-                top[j], row[j] = row[j], top[j]
-            for j in range(columns):
-                top[j] *= scale
-            inverse, own = 1 / top[column], doubles(table[3, op] + 8 * step * rows)
-            for j in range(rows):
-                own[j] = 0.0
-            own[step] = inverse
-            for i in range(step):
-                weight = doubles(matrix)[i * columns + column] * inverse
-                for j in range(i + 1):
-                    own[j] -= weight * transform[i * rows + j]
-            for i in range(step + 1, rows):
-                row, total = doubles(matrix + 8 * i * columns), 0.0
-                weight = row[column] * inverse
-                for j in range(columns):
-                    row[j] = entry = row[j] - weight * top[j]
-                    total += entry * entry
-                squares[i] = total
+
+
+@entry(types.void(readable(int64, 2), readable(float64, 1), int64[:, ::1], int64))
+def reduce_rows(table: Any, floors: Any, pivots: Any, caller: int) -> None:
+    """``pivots`` is −1 on entry."""
+    count = table.shape[1]
+    costs = np.empty(count, np.int64)
+    for op in range(count):
+        costs[op] = 1 + table[0, op] ** 2 * table[1, op] // 16
+    job = _Reductions(table.ctypes.data, count, floors.ctypes.data, pivots.ctypes.data, pivots.shape[1])
+    share(caller, _reduce_one, stacked(job), costs)
 
 
 _INTEGERS, _REALS = int64[::1], float64[:, ::1]

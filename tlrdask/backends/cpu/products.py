@@ -1,42 +1,44 @@
-"""Ragged products. Large ones go to BLAS, and the others to `simd`, in pieces that stay in the cache."""
+"""Ragged products, by the loops of `simd`, in pieces that stay in the cache."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from numba import float64, int64, types
 
-from tlrdask.backends.cpu.blas import NO, TRANSPOSE, fortran
 from tlrdask.backends.cpu.compiling import doubles, entry, linked, readable, singles
 from tlrdask.backends.cpu.copying import copy_block
+from tlrdask.backends.cpu.intrinsics import record, stacked
+from tlrdask.backends.cpu.pool import PART, cut, share
 from tlrdask.backends.cpu.simd import INNER_COLUMNS, INNER_ROWS, OUTER_ROWS, VECTOR_BYTES, inner_block, outer_strip
 
 _PIECE = 128 * 1024
 """Bytes of the operand that is read again and again."""
-SCRATCH_BYTES = 4 * _PIECE
 _LONGEST = 2048
 _DEEPEST = 256
 _STREAMS = 4
 """A product with one vector waits for memory, which serves a few long streams faster than one."""
-NARROW = 128
-"""Products with fewer rows or columns than this are faster without BLAS."""
+_GRAIN = 12
+"""Threads share rows in multiples of this, which fill the loops' blocks."""
 
 
-@linked(types.void(*[int64] * 16, float64))
+@linked(types.void(*[int64] * 18, float64))
 def _by_rows(
     rows: int, columns: int, depth: int, out: int, out_step: int, size: int, a: int, a_step: int, a_size: int,
-    a_flag: int, b: int, b_step: int, b_size: int, b_flag: int, add: int, scratch: int, scale: float,
+    a_flag: int, b: int, b_step: int, b_size: int, b_flag: int, add: int, scratch: int, widest: int, deepest: int,
+    scale: float,
 ) -> None:  # fmt: skip
-    """Each row of out as a sum of rows of b. Steps are in bytes, and a flag says that an operand is transposed."""
+    """Each row of out as a sum of rows of b. Steps are in bytes, and a flag says that an operand is transposed.
+
+    b is read in pieces of at most ``deepest`` rows and ``widest`` columns.
+    """
     strips = (rows + OUTER_ROWS - 1) // OUTER_ROWS
     a_row, a_column = (a_size, a_step) if a_flag else (a_step, a_size)
     converts = b_flag or b_size > size
-    # With many rows, out leaves the cache between pieces, so they are narrow and deep.
-    widest = _LONGEST if rows * columns * size <= 2 * _PIECE else 1024 // size
     for column in range(0, columns, widest):
         width = min(widest, columns - column)
-        most = min(_DEEPEST, max(24, _PIECE // (width * size)))
-        pieces, first = max(1, (depth + most - 1) // most), 0
+        pieces, first = max(1, (depth + deepest - 1) // deepest), 0
         for piece in range(pieces):
             length = (depth - first) // (pieces - piece)
             right, step, stored = b + first * b_step + column * b_size, b_step, b_size
@@ -65,14 +67,13 @@ def _by_rows(
             first += length
 
 
-@linked(types.void(*[int64] * 14, float64))
+@linked(types.void(*[int64] * 15, float64))
 def _by_dots(
     rows: int, columns: int, depth: int, out: int, out_row: int, size: int, a: int, a_step: int, a_size: int,
-    b: int, b_step: int, b_size: int, add: int, scratch: int, scale: float,
+    b: int, b_step: int, b_size: int, add: int, scratch: int, symmetric: int, scale: float,
 ) -> None:  # fmt: skip
-    """Each entry of out as the dot product of two stored rows."""
+    """Each entry of out as the dot product of two stored rows. If ``symmetric``, the lower triangle is enough."""
     out_column = size
-    symmetric = a == b and a_step == b_step and rows == columns and not add
     if columns > 4 * rows or (b_size < size and a_size == size):
         # It is a that streams by, and may be narrower than the result.
         rows, columns, out_row, out_column = columns, rows, out_column, out_row
@@ -101,63 +102,121 @@ def _by_dots(
                         size, stored, add or first, ahead, height, min(INNER_COLUMNS, width - j), length,
                         target, out_row, out_column, left, step, right + j * right_step, right_step, pace, scale,
                     )  # fmt: skip
-    for row in range(1, rows if symmetric else 0):
-        copy_block(row, 1, out + row * out_column, out_row, size, out + row * out_row, out_column, size, 0, 0, 1.0)
 
 
-@entry(float64(readable(int64, 2), *[int64] * 5, float64, *[int64] * 3))
-def multiply(
-    table: Any,
-    size: int,
-    a_size: int,
-    a_flag: int,
-    b_size: int,
-    b_flag: int,
-    scale: float,
-    add: int,
-    scratch: int,
-    narrow: int,
-) -> float:
-    flops = 0.0
-    for t in range(table.shape[1]):
-        rows, columns, depth = table[0, t], table[1, t], table[2, t]
-        if not (rows and columns and (depth or not add)):
-            continue
-        flops += 2.0 * rows * columns * depth
-        out, step, a, a_step, b, b_step = table[3, t], table[4, t], table[5, t], table[6, t], table[7, t], table[8, t]
-        if min(rows, columns) >= narrow and a_size == b_size == size and min(depth, a_step, b_step) > 0:
-            x, y, m, n, beta = TRANSPOSE if b_flag else NO, TRANSPOSE if a_flag else NO, columns, rows, 1.0 * add
-            if size == 4:
-                fortran(
-                    "gemm", (x, y, m, n, depth, scale, singles(b), b_step, singles(a), a_step, beta, singles(out), step)
-                )
-            else:
-                fortran(
-                    "gemm", (x, y, m, n, depth, scale, doubles(b), b_step, doubles(a), a_step, beta, doubles(out), step)
-                )
-            continue
-        step, a_step, b_step = step * size, a_step * a_size, b_step * b_size
-        if b_flag and not a_flag and columns == 1 and b_size == size == 8 and rows >= _STREAMS:
-            done, apart = rows - rows % _STREAMS, rows // _STREAMS
-            for i in range(apart + rows - done):
-                first, height = (i, _STREAMS) if i < apart else (done + i - apart, 1)
-                inner_block(
-                    8, a_size, add, a, height, 1, depth, out + first * step, apart * step, 8,
-                    a + first * a_step, apart * a_step, b, b_step, 0, scale,
-                )  # fmt: skip
-        elif not b_flag and rows == 1 and a_size == size == 8 and depth >= _STREAMS:
-            done, apart, along = depth - depth % _STREAMS, depth // _STREAMS, a_step if a_flag else 8
-            for i in range(apart + depth - done):
-                first, length = (i, _STREAMS) if i < apart else (done + i - apart, 1)
-                outer_strip(
-                    8, b_size, add or i, b, 1, columns, length, out, step,
-                    a + first * along, 0, apart * along, b + first * b_step, apart * b_step, 0, scale,
-                )  # fmt: skip
-        elif b_flag and not a_flag:
-            _by_dots(rows, columns, depth, out, step, size, a, a_step, a_size, b, b_step, b_size, add, scratch, scale)
-        else:
-            _by_rows(
-                rows, columns, depth, out, step, size, a, a_step, a_size,
-                a_flag, b, b_step, b_size, b_flag, add, scratch, scale,
+@linked(types.void(*[int64] * 5))
+def _mirror(matrix: int, step: int, size: int, first: int, last: int) -> None:
+    """Copy what these rows have before the diagonal into their columns."""
+    for start in range(first, last, 8):
+        for j in range(min(start + 8, last)):
+            for i in range(max(start, j + 1), min(start + 8, last)):
+                if size == 4:
+                    singles(matrix + j * step)[i] = singles(matrix + i * step)[j]
+                else:
+                    doubles(matrix + j * step)[i] = doubles(matrix + i * step)[j]
+
+
+class _Products(NamedTuple):
+    table: int
+    count: int
+    size: int
+    a_size: int
+    a_flag: int
+    b_size: int
+    b_flag: int
+    scale: float
+    add: int
+
+
+class _Product(NamedTuple):
+    rows: int
+    columns: int
+    depth: int
+    out: int
+    out_step: int
+    a: int
+    a_step: int
+    b: int
+    b_step: int
+
+
+@linked(PART)
+def _multiply_part(arguments: int, op: int, start: int, stop: int, whole: int, scratch: int) -> None:
+    """Some rows or some columns of a product. The order of each sum follows from the sizes of the whole."""
+    table, count, size, a_size, a_flag, b_size, b_flag, scale, add = record(arguments, 1, _Products)
+    all_rows, all_columns, depth, out, step, a, a_step, b, b_step = record(table + 8 * op, count, _Product)
+    step, a_step, b_step = step * size, a_step * a_size, b_step * b_size
+    is_dots = b_flag and not a_flag
+    if is_dots and a == b and a_step == b_step and all_rows == all_columns and not add:
+        # A Gram matrix: these rows up to the diagonal, and their mirror image.
+        first = cut(all_rows, _GRAIN, int(np.sqrt(start / whole) * whole), whole)
+        rows = cut(all_rows, _GRAIN, int(np.sqrt(stop / whole) * whole), whole) - first
+        own, left = a + first * a_step, out + first * step
+        square = left + first * size
+        if rows:
+            _by_dots(rows, first, depth, left, step, size, own, a_step, a_size, a, a_step, a_size, 0, scratch, 0, scale)
+            _by_dots(
+                rows, rows, depth, square, step, size, own, a_step, a_size, own, a_step, a_size, 0, scratch, 1, scale
+            )
+        _mirror(out, step, size, first, first + rows)
+        return
+    # Each part converts all of b that it needs, so then it had better have many rows.
+    row_grain = 4 * _GRAIN if b_size > size or (a_flag and b_flag) else _GRAIN
+    column_grain = _GRAIN if is_dots else 2 * VECTOR_BYTES // size
+    rows, columns = all_rows, all_columns
+    if whole > 1 and rows * column_grain > columns * row_grain:
+        first = cut(rows, row_grain, start, whole)
+        rows = cut(rows, row_grain, stop, whole) - first
+        out += first * step
+        a += first * (a_size if a_flag else a_step)
+    elif whole > 1:
+        first = cut(columns, column_grain, start, whole)
+        columns = cut(columns, column_grain, stop, whole) - first
+        out += first * size
+        b += first * (b_step if b_flag else b_size)
+    if not (rows and columns):
+        return
+    if is_dots and columns == 1 and b_size == size == 8 and rows >= _STREAMS and depth <= _LONGEST:
+        done, apart = rows - rows % _STREAMS, rows // _STREAMS
+        for i in range(apart + rows - done):
+            first, height = (i, _STREAMS) if i < apart else (done + i - apart, 1)
+            inner_block(
+                8, a_size, add, a, height, 1, depth, out + first * step, apart * step, 8,
+                a + first * a_step, apart * a_step, b, b_step, 0, scale,
             )  # fmt: skip
-    return flops
+    elif not b_flag and all_rows == 1 and a_size == size == 8 and depth >= _STREAMS:
+        done, apart, along = depth - depth % _STREAMS, depth // _STREAMS, a_step if a_flag else 8
+        for i in range(apart + depth - done):
+            first, length = (i, _STREAMS) if i < apart else (done + i - apart, 1)
+            outer_strip(
+                8, b_size, add or i, b, 1, columns, length, out, step,
+                a + first * along, 0, apart * along, b + first * b_step, apart * b_step, 0, scale,
+            )  # fmt: skip
+    elif is_dots:
+        _by_dots(rows, columns, depth, out, step, size, a, a_step, a_size, b, b_step, b_size, add, scratch, 0, scale)
+    else:
+        # With many rows, out leaves the cache between pieces, so they are narrow and deep.
+        widest = _LONGEST if all_rows * all_columns * size <= 2 * _PIECE else 1024 // size
+        deepest = min(_DEEPEST, max(24, _PIECE // (min(widest, all_columns) * size)))
+        _by_rows(
+            rows, columns, depth, out, step, size, a, a_step, a_size,
+            a_flag, b, b_step, b_size, b_flag, add, scratch, widest, deepest, scale,
+        )  # fmt: skip
+
+
+@entry(float64(readable(int64, 2), *[int64] * 5, float64, int64, int64))
+def multiply(
+    table: Any, size: int, a_size: int, a_flag: int, b_size: int, b_flag: int, scale: float, add: int, caller: int
+) -> float:
+    count, products = table.shape[1], 0
+    costs = np.empty(count, np.int64)
+    for op in range(count):
+        rows, columns, depth = table[0, op], table[1, op], table[2, op]
+        products += rows * columns * depth
+        # A core does about 64 float32 products in a nanosecond, and reads 32 bytes.
+        nbytes = rows * (depth * a_size + columns * size) + depth * columns * b_size
+        is_needed = rows * columns * (depth + 1 - add) > 0
+        costs[op] = (40 + rows * columns * depth * size // 256 + nbytes // 32) * is_needed
+    job = _Products(table.ctypes.data, count, size, a_size, a_flag, b_size, b_flag, scale, add)
+    share(caller, _multiply_part, stacked(job), costs)
+    return 2.0 * products

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from llvmlite import ir
 from numba import float64, int64, njit, types
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 
-from tlrdask.backends.cpu.compiling import COMPILE, at, bits, doubles, entry, readable
+from tlrdask.backends.cpu.compiling import COMPILE, at, bits, doubles, entry, linked, readable
+from tlrdask.backends.cpu.intrinsics import record, stacked
+from tlrdask.backends.cpu.pool import PART, cut, share
 from tlrdask.backends.interface import PIECE_BITS, PIECE_TERMS
 
 _LOG2_E = 1 / math.log(2)
@@ -24,7 +27,6 @@ _UNDERFLOW = 700.0
 _FRACTION_BITS = 52 - PIECE_BITS
 _SMALLEST_PIVOT = 1e-14
 _CHUNK = 512
-SCRATCH_BYTES = 16 * _CHUNK
 
 
 @intrinsic
@@ -53,43 +55,78 @@ def _decay(x: float) -> float:
     return total * _power_of_two(rounded) if x < _UNDERFLOW else 0.0
 
 
-@entry(types.void(readable(int64, 2), *[int64] * 7, float64, float64), fastmath={"contract"})
-def covariance(
-    table: Any, scales: int, axes: int, pieces: int, count: int, first: int, add: int, scratch: int,
-    nu: float, variance: float,
-) -> None:  # fmt: skip
+class _Covariances(NamedTuple):
+    table: int
+    operations: int
+    scales: int
+    axes: int
+    pieces: int
+    count: int
+    first: int
+    add: int
+    nu: float
+    variance: float
+
+
+class _Covariance(NamedTuple):
+    rows: int
+    columns: int
+    out: int
+    out_step: int
+    x: int
+    x_step: int
+    y: int
+    y_step: int
+
+
+@linked(PART, fastmath={"contract"})
+def _covariance_part(arguments: int, op: int, begin: int, end: int, whole: int, scratch: int) -> None:
     """``scratch`` takes the squared distances of a chunk of a row."""
+    table, operations, scales, axes, pieces, count, first, add, nu, variance = record(arguments, 1, _Covariances)
+    own = record(table + 8 * op, operations, _Covariance)
     s, quadratic = doubles(scratch), (nu == 2.5) / 3
-    for op in range(table.shape[1]):
-        for start in range(0, table[1, op], _CHUNK):
-            length = min(_CHUNK, table[1, op] - start)
-            for i in range(table[0, op]):
-                for axis in range(axes):
-                    origin, inverse = doubles(table[4, op])[axis * table[5, op] + i], doubles(scales)[axis]
-                    y = doubles(table[6, op] + 8 * (axis * table[7, op] + start))
-                    for j in range(length):
-                        # Subtracting before scaling keeps distances exact far from the origin.
-                        s[j] = ((origin - y[j]) * inverse) ** 2 + (s[j] if axis else 0.0)
-                for j in range(length if count else 0):
-                    word = bits(s[j])
-                    c = doubles(pieces + 8 * PIECE_TERMS * min(max((word >> _FRACTION_BITS) - first, 0), count - 1))
-                    t = (word & (2**_FRACTION_BITS - 1)) * 0.5**_FRACTION_BITS - 0.5
-                    low, high, t2 = c[0] + t * c[1], c[4] + t * c[5], t * t
-                    s[j] = low + t2 * (c[2] + t * c[3] + t2 * (high + t2 * (c[6] + t * c[7])))
-                target = table[2, op] + 8 * (i * table[3, op] + start)
-                values = doubles(scratch + 8 * _CHUNK if add else target)
-                if count or nu == math.inf:
-                    for j in range(length):
-                        values[j] = variance * _decay(s[j] * (1.0 if count else 0.5))
-                elif nu == 0.5:
-                    for j in range(length):
-                        values[j] = variance * _decay(math.sqrt(s[j]))
-                else:
-                    for j in range(length):
-                        z = min(math.sqrt(2 * nu * s[j]), _UNDERFLOW)
-                        values[j] = variance * ((1 + z + quadratic * z * z) * _decay(z))
-                for j in range(length if add else 0):
-                    doubles(target)[j] += values[j]
+    for start in range(0, own.columns, _CHUNK):
+        length = min(_CHUNK, own.columns - start)
+        for i in range(cut(own.rows, 1, begin, whole), cut(own.rows, 1, end, whole)):
+            for axis in range(axes):
+                origin, inverse = doubles(own.x)[axis * own.x_step + i], doubles(scales)[axis]
+                y = doubles(own.y + 8 * (axis * own.y_step + start))
+                for j in range(length):
+                    # Subtracting before scaling keeps distances exact far from the origin.
+                    s[j] = ((origin - y[j]) * inverse) ** 2 + (s[j] if axis else 0.0)
+            for j in range(length if count else 0):
+                word = bits(s[j])
+                c = doubles(pieces + 8 * PIECE_TERMS * min(max((word >> _FRACTION_BITS) - first, 0), count - 1))
+                t = (word & (2**_FRACTION_BITS - 1)) * 0.5**_FRACTION_BITS - 0.5
+                low, high, t2 = c[0] + t * c[1], c[4] + t * c[5], t * t
+                s[j] = low + t2 * (c[2] + t * c[3] + t2 * (high + t2 * (c[6] + t * c[7])))
+            target = own.out + 8 * (i * own.out_step + start)
+            values = doubles(scratch + 8 * _CHUNK if add else target)
+            if count or nu == math.inf:
+                for j in range(length):
+                    values[j] = variance * _decay(s[j] * (1.0 if count else 0.5))
+            elif nu == 0.5:
+                for j in range(length):
+                    values[j] = variance * _decay(math.sqrt(s[j]))
+            else:
+                for j in range(length):
+                    z = min(math.sqrt(2 * nu * s[j]), _UNDERFLOW)
+                    values[j] = variance * ((1 + z + quadratic * z * z) * _decay(z))
+            for j in range(length if add else 0):
+                doubles(target)[j] += values[j]
+
+
+@entry(types.void(readable(int64, 2), *[int64] * 6, float64, float64, int64))
+def covariance(
+    table: Any, scales: int, axes: int, pieces: int, count: int, first: int, add: int, nu: float, variance: float,
+    caller: int,
+) -> None:  # fmt: skip
+    operations = table.shape[1]
+    costs = np.empty(operations, np.int64)
+    for op in range(operations):
+        costs[op] = table[0, op] * table[1, op] * (3 if count else 1)
+    job = _Covariances(table.ctypes.data, operations, scales, axes, pieces, count, first, add, nu, variance)
+    share(caller, _covariance_part, stacked(job), costs)
 
 
 @entry(int64(readable(float64, 2), int64[::1], float64[:, ::1]), fastmath={"contract"})

@@ -11,14 +11,15 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from llvmlite import binding, ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from tlrdask.backends.cpu.compiling import linked
 
 # The blocks fill the sixteen registers of AVX2, or the thirty-two half as wide of NEON.
-VECTOR_BYTES = 64 if binding.get_host_cpu_features().get("avx512f") else 32
+_FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
+VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
 OUTER_ROWS, INNER_ROWS, INNER_COLUMNS = 6, 4, 3
 
 _INDEX, _LANE, _BYTES = ir.IntType(64), ir.IntType(32), ir.IntType(8).as_pointer()

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numba import float64, int64, types
 
-from tlrdask.backends.cpu.blas import NO, TRANSPOSE, UPPER, fortran
-from tlrdask.backends.cpu.compiling import REORDER, doubles, entry, integers, linked, singles
+from tlrdask.backends.cpu.compiling import REORDER, doubles, entry, integers, linked, singles, words
 from tlrdask.backends.cpu.copying import copy_block
-from tlrdask.backends.cpu.simd import OUTER_ROWS, outer_strip
+from tlrdask.backends.cpu.intrinsics import record, stacked
+from tlrdask.backends.cpu.pool import PART, cut, share, share_one
+from tlrdask.backends.cpu.simd import OUTER_ROWS, VECTOR_BYTES, outer_strip
 from tlrdask.backends.interface import NEGLIGIBLE
+from tlrdask.backends.threads import SCRATCH_BYTES, THREADS
 
-LANES_BYTES = 256
+_LANES_BYTES = 256
 """Of the vectors that are solved for side by side."""
-LARGEST_IN_LANES = 2048
-"""The lanes of a larger matrix leave the cache, and LAPACK factors it as fast."""
+BANDS = 16
+"""A product with a few vectors takes the rows in so many bands, each with a sum of its own."""
 
 
 @linked(types.void(int64, int64, int64, float64))
@@ -31,48 +34,96 @@ def _divide(x: int, lanes: int, itemsize: int, pivot: float) -> None:
             wide[t] /= pivot
 
 
-@entry(types.bool_(*[int64] * 5))
-def cholesky(matrix: int, size: int, itemsize: int, scratch: int, largest_in_lanes: int) -> bool:
-    """Overwrite the lower triangle, and say if that worked. ``scratch`` takes `LANES_BYTES` for each row.
+class _Cholesky(NamedTuple):
+    matrix: int
+    size: int
+    itemsize: int
+    height: int
+    transposed: int
+    """Each block of rows in turn, up to its diagonal, with a line of ``height`` entries for each column."""
+    packed: int
+    failed: int
+    panel: int
 
-    A few rows at a time become lanes, as in `solve_stack`, and are solved for with the rows above and then each other.
+
+@linked(int64(*[int64] * 7))
+def _solve_panel(own: int, lanes: int, known: int, start: int, stop: int, step: int, itemsize: int) -> int:
+    """These columns of a block of rows, given the block ``known`` that has their diagonal. Fails on a bad pivot."""
+    for first in range(start, stop, OUTER_ROWS):
+        rows, lines, weights = min(OUTER_ROWS, stop - first), own + first * step, known + (first - start) * itemsize
+        outer_strip(
+            itemsize, itemsize, 1, lines, rows, lanes, first, lines, step, weights, itemsize, step, own, step, 0, -1.0
+        )
+        for i in range(rows):
+            x, recent = lines + i * step, weights + i * itemsize + first * step
+            outer_strip(itemsize, itemsize, 1, x, 1, lanes, i, x, 0, recent, 0, step, lines, step, 0, -1.0)
+            pivot = singles(recent + i * step)[0] if itemsize == 4 else doubles(recent + i * step)[0]
+            if not 0 < pivot < math.inf:
+                return 0
+            _divide(x, lanes, itemsize, math.sqrt(pivot) if own == known else pivot)
+    return 1
+
+
+@linked(PART)
+def _cholesky_part(arguments: int, block: int, begin: int, end: int, whole: int, scratch: int) -> None:
+    """A block's share of a panel. The next block goes on to its diagonal, and the panel's own is written out."""
+    if begin:
+        return
+    matrix, size, itemsize, height, transposed, packed, failed, panel = record(arguments, 1, _Cholesky)
+    step, start = height * itemsize, block * height
+    lanes = min(height, size - start)
+    own = transposed + block * (block + 1) // 2 * height * step
+    if panel < 0:
+        source, line = matrix + start * size * itemsize, size * itemsize
+        copy_block(start + lanes, lanes, own, step, itemsize, source, line, itemsize, 1, 0, 1.0)
+    elif block > panel:
+        known = transposed + panel * (panel + 1) // 2 * height * step
+        _solve_panel(own, lanes, known, panel * height, (panel + 1) * height, step, itemsize)
+    else:
+        for first in range(0, start + lanes, height):
+            for i in range(max(start, first), start + lanes):
+                column, count = own + first * step + (i - start) * itemsize, min(height, i + 1 - first)
+                row = doubles(packed + 4 * i * (i + 1) + 8 * first)
+                for j in range(count):
+                    row[j] = singles(column + j * step)[0] if itemsize == 4 else doubles(column + j * step)[0]
+    if block == panel + 1 and not _solve_panel(own, lanes, own, start, start + lanes, step, itemsize):
+        words(failed)[0] = 1
+
+
+@entry(types.bool_(*[int64] * 7))
+def cholesky(matrix: int, size: int, itemsize: int, height: int, transposed: int, packed: int, caller: int) -> bool:
+    """Left-looking blocked Cholesky of a lower triangle into ``packed``. Says if it worked.
+
+    Blocks of ``height`` rows are kept transposed, so that their rows are the lanes of the vector loops. The threads
+    share the blocks below each panel of columns.
     """
-    if size > largest_in_lanes:
-        if itemsize == 4:
-            fortran("potrf", (UPPER, size, singles(matrix), size, integers(scratch)))
-        else:
-            fortran("potrf", (UPPER, size, doubles(matrix), size, integers(scratch)))
-        return integers(scratch)[0] == 0
-    step, line = LANES_BYTES, size * itemsize
-    for start in range(0, size, step // itemsize):
-        stop = min(size, start + step // itemsize)
-        lanes, first = stop - start, 0
-        copy_block(stop, lanes, scratch, step, itemsize, matrix + start * line, line, itemsize, 1, 0, 1.0)
-        while first < stop:
-            if first < start:
-                rows, strip, across, along = min(OUTER_ROWS, start - first), matrix + first * line, line, itemsize
+    blocks = (size + height - 1) // height
+    costs, failed = np.empty(blocks, np.int64), stacked((0,))
+    for panel in range(-1, blocks):
+        for block in range(blocks):
+            if panel < 0 or block == panel:
+                costs[block] = (block + 1) * height**2
             else:
-                rows, strip = min(OUTER_ROWS, stop - first), scratch + (first - start) * itemsize
-                across, along = itemsize, step
-            own = scratch + first * step
-            outer_strip(
-                itemsize, itemsize, 1, own, rows, lanes, first, own, step, strip, across, along, scratch, step, 0, -1.0
-            )
-            for i in range(rows):
-                x, weights = own + i * step, strip + i * across + first * along
-                outer_strip(itemsize, itemsize, 1, x, 1, lanes, i, x, 0, weights, 0, along, own, step, 0, -1.0)
-                pivot = singles(weights + i * along)[0] if itemsize == 4 else doubles(weights + i * along)[0]
-                if not 0 < pivot < math.inf:
-                    return False
-                _divide(x, lanes, itemsize, pivot if first < start else math.sqrt(pivot))
-            first += rows
-        copy_block(lanes, stop, matrix + start * line, line, itemsize, scratch, step, itemsize, 1, 0, 1.0)
+                costs[block] = (block > panel) * (1 + (block == panel + 1)) * (panel + 2) * height**3 * itemsize // 256
+        job = _Cholesky(matrix, size, itemsize, height, transposed, packed, failed, panel)
+        share(caller, _cholesky_part, stacked(job), costs)
+        if words(failed)[0]:
+            return False
     return True
 
 
-@entry(types.void(*[int64] * 4, types.bool_))
-def repack(packed: int, matrix: int, size: int, itemsize: int, packing: bool) -> None:
-    for i in range(size):
+class _Repacking(NamedTuple):
+    packed: int
+    matrix: int
+    size: int
+    itemsize: int
+    packing: int
+
+
+@linked(PART)
+def _repack_part(arguments: int, op: int, start: int, stop: int, whole: int, scratch: int) -> None:
+    packed, matrix, size, itemsize, packing = record(arguments, 1, _Repacking)
+    for i in range(cut(size, 1, start, whole), cut(size, 1, stop, whole)):
         short, long = packed + 4 * i * (i + 1), matrix + itemsize * i * size
         if packing:
             copy_block(1, i + 1, short, 0, 8, long, 0, itemsize, 0, 0, 1.0)
@@ -82,13 +133,50 @@ def repack(packed: int, matrix: int, size: int, itemsize: int, packing: bool) ->
                 integers(long)[j] = 0
 
 
-@entry(types.void(*[int64] * 4, types.bool_))
-def multiply_vector(packed: int, size: int, x: int, symmetric_out: int, transposed: bool) -> None:
-    """x ← L x or Lᵀ x; or, given a place for it, A x."""
-    if symmetric_out:
-        fortran("spmv", (UPPER, size, 1.0, doubles(packed), doubles(x), 1, 0.0, doubles(symmetric_out), 1))
-    else:
-        fortran("tpmv", (UPPER, NO if transposed else TRANSPOSE, NO, size, doubles(packed), doubles(x), 1))
+@entry(types.void(*[int64] * 6))
+def repack(packed: int, matrix: int, size: int, itemsize: int, packing: int, caller: int) -> None:
+    share_one(caller, _repack_part, stacked(_Repacking(packed, matrix, size, itemsize, packing)), 1 + size * size // 3)
+
+
+class _Vectors(NamedTuple):
+    packed: int
+    size: int
+    vectors: int
+    count: int
+    sums: int
+    bands: int
+    lower: int
+    upper: int
+
+
+@linked(PART, fastmath=REORDER)
+def _multiply_band(arguments: int, band: int, start: int, stop: int, whole: int, scratch: int) -> None:
+    if start:
+        return
+    packed, size, vectors, count, sums, bands, lower, upper = record(arguments, 1, _Vectors)
+    for vector in range(count):
+        x, y = doubles(vectors + 8 * vector * size), doubles(sums + 8 * (band * count + vector) * size)
+        for i in range(int(size * math.sqrt(band / bands)), int(size * math.sqrt((band + 1) / bands))):
+            row, own = doubles(packed + 4 * i * (i + 1)), x[i]
+            total = row[i] * own
+            if lower:
+                for j in range(i):
+                    total += row[j] * x[j]
+            if upper:
+                for j in range(i):
+                    y[j] += row[j] * own
+            y[i] = total
+
+
+@entry(types.void(*[int64] * 9))
+def multiply_vectors(
+    packed: int, size: int, vectors: int, count: int, sums: int, bands: int, lower: int, upper: int, caller: int
+) -> None:
+    """L x, Lᵀ x, or with both flags A x: the sum over the first axis of ``sums``, which is zero on entry."""
+    costs = np.empty(bands, np.int64)
+    for band in range(bands):
+        costs[band] = 1 + count * size * size // (4 * bands)
+    share(caller, _multiply_band, stacked(_Vectors(packed, size, vectors, count, sums, bands, lower, upper)), costs)
 
 
 @entry(types.void(int64, int64, int64, types.bool_), fastmath=REORDER)
@@ -122,18 +210,26 @@ def solve_vector(packed: int, size: int, vector: int, transposed: bool) -> None:
                 x[i] = (x[i] - known) / row[i]
 
 
-@entry(types.void(*[int64] * 6, types.bool_, int64))
-def solve_stack(
-    packed: int, size: int, stack: int, out: int, count: int, itemsize: int, transposed: bool, scratch: int
-) -> None:
-    """The same for many vectors, which become the lanes of products with a few rows of L at a time.
+class _Stack(NamedTuple):
+    packed: int
+    size: int
+    stack: int
+    out: int
+    count: int
+    itemsize: int
+    transposed: int
+    grain: int
 
-    ``scratch`` takes `LANES_BYTES` and `OUTER_ROWS` entries for each row of L.
-    """
-    most, line, strip = LANES_BYTES // itemsize, size * itemsize, scratch + size * LANES_BYTES
+
+@linked(PART)
+def _solve_part(arguments: int, op: int, begin: int, end: int, whole: int, scratch: int) -> None:
+    packed, size, stack, out, count, itemsize, transposed, grain = record(arguments, 1, _Stack)
+    lanes_bytes = min(_LANES_BYTES, (SCRATCH_BYTES // size - 8 * OUTER_ROWS) // 32 * 32)
+    most, line, strip = lanes_bytes // itemsize, size * itemsize, scratch + size * lanes_bytes
     blocks = (size + OUTER_ROWS - 1) // OUTER_ROWS
-    for start in range(0, count, most):
-        vectors = min(most, count - start)
+    stop = cut(count, grain, end, whole)
+    for start in range(cut(count, grain, begin, whole), stop, most):
+        vectors = min(most, stop - start)
         # Whole vectors of lanes, the spare ones zero.
         step = (vectors * itemsize + 31) // 32 * 32
         lanes = step // itemsize
@@ -164,3 +260,15 @@ def solve_stack(
                     strip + i * itemsize, itemsize, line, own, step, 0, -1.0,
                 )  # fmt: skip
         copy_block(vectors, size, out + start * line, line, itemsize, scratch, step, itemsize, 1, 0, 1.0)
+
+
+@entry(types.void(*[int64] * 8))
+def solve_stack(
+    packed: int, size: int, stack: int, out: int, count: int, itemsize: int, transposed: int, caller: int
+) -> None:
+    """The same for many vectors, which become the lanes of products with a few rows of L at a time."""
+    # Each part converts all of L, so parts are narrow only where threads would otherwise be idle.
+    is_narrow = count * itemsize < 4 * _LANES_BYTES * words(caller)[THREADS]
+    grain = (2 * VECTOR_BYTES if is_narrow else _LANES_BYTES) // itemsize
+    job = _Stack(packed, size, stack, out, count, itemsize, transposed, grain)
+    share_one(caller, _solve_part, stacked(job), 1 + count * size * size * itemsize // 400)
