@@ -8,9 +8,10 @@ from contextlib import suppress
 from itertools import islice, takewhile
 from typing import Any, NamedTuple
 
-from ._header import SPACES, Row, find_header, is_comment, is_mostly_numbers, is_units
+from ._header import find_header, is_marked
 from ._names import are_named, position
 from ._numbers import is_number, is_text
+from ._shape import SPACES, Row, Shape, is_comment, is_count, is_mostly_numbers
 from ._table import TableError, excerpt
 
 _ONE_COLUMN = "\x1f"  # A separator that text does not contain.
@@ -21,14 +22,20 @@ _BADLY_SPLIT = re.compile(r'^[-+]?[0-9][-+.0-9eE]*[\s,;|]|[\t,;|][-+]?[0-9][-+.,
 
 
 class Layout(NamedTuple):
-    separator: str
+    shape: Shape
     names: Sequence[str]
-    width: int
-    numeric: frozenset[int]
     lines_before_data: int
     notes: Sequence[str]
-    unread: Sequence[Row] = ()  # The rows above data without a header, other than comments.
+    title: Sequence[Row] = ()  # The preamble above the header, or all of it if there is none.
+    header: Row | None = None
+    subtitle: Sequence[Row] = ()  # The preamble under the header.
+    unread: Sequence[Row] = ()  # The rows of a title without a header that may be a header or data after all.
     sample: Sequence[Row] = ()
+
+    @property
+    def counts(self) -> list[int]:
+        """The line numbers of lone numbers in the preamble. Above a header, such a number is a title."""
+        return [] if self.header else [row.number for row in self.title if is_count(row.line)]
 
     @property
     def is_all_numeric(self) -> bool:
@@ -47,7 +54,7 @@ def find_layout(lines: Sequence[str], wanted: Sequence[str], missing: Sequence[s
     if not fitting:
         raise TableError("found no rows of numbers. Separate the columns by commas, semicolons, tabs or spaces.")
     # A separator that fits only the later rows would pass the earlier ones off as a title.
-    layouts = {layout.separator: layout for layout in fitting if not any(map(is_mostly_numbers, layout.unread))}
+    layouts = {each.shape.separator: each for each in fitting if not any(map(is_mostly_numbers, each.unread))}
     if not layouts:
         row = next(filter(is_mostly_numbers, fitting[0].unread))
         raise TableError(f"row {row.number} has numbers, but not the columns of the later rows. Correct or delete it.")
@@ -82,7 +89,7 @@ def _is_one_column(single: Layout, others: dict[str, Layout], wanted: Sequence[s
     if any(layout.names for layout in others.values()) or "," not in others or not single.is_all_numeric:
         return False
     cells = [row.cells[0] for row in single.sample]
-    if others[","].width > 2 or any("." in cell for cell in cells) or 2 in map(position, wanted):
+    if others[","].shape.width > 2 or any("." in cell for cell in cells) or 2 in map(position, wanted):
         return False
     if single.names or any(re.search(r",0[0-9]|^-0,|,[0-9]+[eE]", cell) for cell in cells):
         return True
@@ -117,42 +124,88 @@ def _layout(separator: str, rows: list[Row], wanted: Sequence[str]) -> Layout | 
     typical = [row for row in with_numbers if len(row.cells) == width]
     later = enumerate(zip(*(row.cells for row in typical[len(typical) // 2 :]), strict=True))
     numeric = frozenset(index for index, cells in later if sum(map(is_number, cells)) > sum(map(is_text, cells)))
-    first_data = next((row for row in typical if not any(is_text(row.cells[index]) for index in numeric)), typical[0])
-    above = rows[: rows.index(first_data)]
-    if header := find_header(above, typical[typical.index(first_data) :], separator, numeric, wanted):
-        title = [row for row in above if row.number < header.number]
-        units = list(takewhile(lambda row: is_units(row, numeric), above[len(title) + 1 : len(title) + 3]))
-    else:
-        # A first row with a gap or a typing error is data, to be reported, and not a title.
-        title, units = list(takewhile(lambda row: not _resembles_data(row, separator, numeric), above)), []
-    sample = rows[len(title) + bool(header) + len(units) :]
+    shape = Shape(separator, width, numeric)
+    first = next((row for row in typical if not any(is_text(row.cells[index]) for index in numeric)), typical[0])
+    above = rows[: rows.index(first)]
+    header = find_header(above, first, shape, wanted)
+    if shape.name_columns:
+        shape, header = _count_names_once(rows, first, shape, header, wanted)
+    title = [row for row in above if row.number < header.number] if header else _preamble(above, shape)
+    subtitle = _subtitle(above[len(title)], above[len(title) + 1 :], shape) if header else []
+    sample = rows[len(title) + bool(header) + len(subtitle) :]
     # A number in the title alone does not make a table.
     if 2 * sum(len(row.cells) == 1 for row in sample if not is_comment(row.cells)) > len(sample) and width > 1:
         return None
-    notes = [f"skipped the title, up to row {row.last_line}" for row in title[-1:]]
-    notes += [f"skipped row {row.number} as units: {excerpt(row.line)}" for row in units]
-    if not header:
-        unread = [row for row in title if not is_comment(row.cells)]
-        return Layout(separator, (), width, numeric, sample[0].number - 1, notes, unread, sample)
-    width = max(width, len(header.cells))
-    return Layout(separator, header.cells, width, numeric, [header, *units][-1].last_line, notes, (), sample)
+    notes = [f"skipped the title, up to row {row.last_line}: {excerpt(row.line)}" for row in title[-1:]]
+    if len(subtitle) <= 2 and all(map(shape.describes_columns, subtitle)):
+        notes += [f"skipped row {row.number} as units: {excerpt(row.line)}" for row in subtitle]
+    else:
+        notes.append(f"skipped {len(subtitle)} row(s) under the header, up to {excerpt(subtitle[-1].line)}")
+    if header:
+        shape = shape._replace(width=max(shape.width, len(header.cells)))
+        end = [header, *subtitle][-1].last_line
+        return Layout(shape, header.cells, end, notes, title, header, subtitle, (), sample)
+    unread = [row for row in title if not is_comment(row.cells) and not _is_setting(row, title, shape)]
+    return Layout(shape, (), sample[0].number - 1, notes, title, None, (), unread, sample)
 
 
-def _resembles_data(row: Row, separator: str, numeric: frozenset[int]) -> bool:
-    cells = [cell for index, cell in enumerate(row.cells) if index in numeric]
-    if is_comment(row.cells) or not cells:
+def _count_names_once(
+    rows: Sequence[Row], first: Row, shape: Shape, header: Row | None, wanted: Sequence[str]
+) -> tuple[Shape, Row | None]:
+    """The shape and the header, where spaces in names make rows wider than the table."""
+    if header and (are_named(wanted, header.cells) or all(map(position, wanted))):
+        return shape, header
+    column = shape.name_columns[-1]
+    named = [row for row in rows if shape.resembles(row) and shape.has_name_at(row.cells, column)]
+    widths = {shape.width, *(len(row.cells) for row in named)}
+
+    def with_width(width: int) -> Shape:
+        return Shape(SPACES, width, frozenset(index for index in shape.numeric if index < column))
+
+    above = rows[: rows.index(first)]
+    for width in sorted({len(row.cells) - marker for row in above for marker in (0, 1)}, reverse=True):
+        if column < width <= max(widths):
+            cells = (first.cells + first.cells[-1:] * width)[:width]
+            found = find_header(above, first._replace(cells=cells), with_width(width), wanted)
+            is_needed = len(widths) > 1 and not header
+            if found and (are_named(wanted, found.cells) or (is_needed and found.line[0].isalpha())):
+                return with_width(width), found
+    return (shape if header or min(widths) == shape.width else with_width(min(widths))), header
+
+
+def _is_setting(row: Row, preamble: Sequence[Row], shape: Shape) -> bool:
+    """Whether a row has numbers and yet is no data: a count, a label, or a keyword's values above a label."""
+    if shape.width > 1 and is_count(row.line):
+        return True  # The reader checks it against the rows.
+    if len(row.cells) == shape.width and sum(map(is_number, row.cells)) > 1:
         return False
-    if separator == SPACES:
-        return 2 * sum(map(is_text, row.cells)) <= len(row.cells) or not any(map(is_text, cells))
-    return any(map(is_number, cells)) or not any(map(is_text, row.cells))
+    later = (each.cells for each in preamble if each.number >= row.number and not is_comment(each.cells))
+    return any(map(is_number, row.cells)) and shape.has_keyword(row.cells) and any(map(shape.is_label, later))
+
+
+def _preamble(above: Sequence[Row], shape: Shape) -> list[Row]:
+    """The rows before the first one that may be data."""
+    return list(takewhile(lambda row: not shape.resembles(row) or _is_setting(row, above, shape), above))
+
+
+def _subtitle(header: Row, below: Sequence[Row], shape: Shape) -> list[Row]:
+    """The rows between the header and the data. Only a marker shows that a header is part of a longer preamble."""
+    units = list(takewhile(shape.describes_columns, below[:2]))
+    if is_marked(header, shape):
+        # A row such as "* * 3" is data with gaps.
+        rest = _preamble(below[len(units) :], shape)
+        return units + list(takewhile(lambda row: row.line[0].isalpha() or row.line[0] in "#" + header.line[0], rest))
+    rest = list(takewhile(lambda row: shape.is_label(row.cells) or is_comment(row.cells), below[len(units) :]))
+    labels = [row for row in rest if not is_comment(row.cells)]
+    return units + [row for row in rest if labels and row.number <= labels[0].number]
 
 
 def _check_title(row: Row, layout: Layout) -> None:
     """Refuse a header of the wrong width: taken for a title, it would hide that the columns are shifted."""
     names = sum(map(bool, row.cells))
-    lacks_row_names = names == layout.width - 1 and row.line.startswith('"')  # As R writes a table.
-    if lacks_row_names if layout.separator == SPACES else names > 1 and ", " not in row.line:
+    lacks_row_names = names == layout.shape.width - 1 and row.line.startswith('"')  # As R writes a table.
+    if lacks_row_names if layout.shape.separator == SPACES else names > 1 and ", " not in row.line:
         raise TableError(
-            f"row {row.number} has {names} names, but row {layout.sample[0].number} has {layout.width} cells. "
+            f"row {row.number} has {names} names, but row {layout.sample[0].number} has {layout.shape.width} cells. "
             "Give each column a name, and put numbers with decimal commas in quotes."
         )
