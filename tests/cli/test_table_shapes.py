@@ -29,6 +29,13 @@ FORMS = {
         "up to row 6",
     ),
     "field widths": ("# Sites\nx\ty\tz\n16s\t16n\t8s\n{0}\n{1}\n{2}\n{3}\n", "\t", XYZ, "skipped row 3"),
+    "field widths in a spreadsheet": (
+        "x;y;z;site;note\n16s;16n;8s;50s;new\n{0};Au;\n{1};Au;\n{2};Ems;\n{3};Ulm;\n",
+        ";",
+        XYZ,
+        "skipped row 2",
+    ),
+    "no-break spaces": ("x\u00a0y\u00a0z\n{0}\n{1}\n{2}\n{3}\n", " ", XYZ, ""),
     "a count": ("4\n{0}\n{1}\n{2}\n{3}\n", " ", FIRST_THREE, "up to row 1"),
     "a count with commas": ("4\n{0}\n{1}\n{2}\n{3}\n", ",", FIRST_THREE, "up to row 1"),
     "a count for each block": ("2\n{0}\n{1}\n2\n{2}\n{3}\n", " ", FIRST_THREE, "1 count row(s), the first at row 4"),

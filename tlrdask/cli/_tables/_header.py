@@ -66,8 +66,10 @@ def _names_in(row: Row, text: str, first: Sequence[str], separator: str, wanted:
         is_percent = row.cells[0].startswith("%") and (are_named(wanted, row.cells) or all(map(position, wanted)))
         if labels_the_rows or is_percent:
             readings.append(row.cells)  # The sign is part of a name, as in "% clay".
-    elif separator != SPACES or len(row.cells) <= len(first):
+    elif separator != SPACES or len(row.cells) == len(first):
         return row.cells
+    elif len(row.cells) < len(first):
+        return text.split() if "\u00a0" in text else row.cells  # Web pages have no-break spaces.
     if separator != SPACES:
         name = (_COMMENT_START if is_comment(row.cells) else _MARKER).sub("", row.cells[0])
         readings.append([name, *row.cells[1:]] if len(row.cells) > 1 else [text])

@@ -11,10 +11,13 @@ from ._numbers import is_number, is_text
 from ._shape import SPACES, WIDE_GAP, Shape, is_comment, is_count, words_of
 from ._table import TableError, excerpt
 
+_FIGURE = re.compile(r"[-+.]?[0-9]").match
+
 
 def read_rows(lines: Sequence[str], layout: Layout) -> tuple[list[list[str]], list[int], dict[str, list[int]]]:
     """The rows of data, their line numbers, and the line numbers of each other kind of row."""
-    separator, width, _ = layout.shape
+    separator, width, numeric = layout.shape
+    last_numeric = max(numeric, default=0)
     body = lines[layout.lines_before_data :]
     if separator != SPACES:
         # Strict reading stops an open quote from swallowing rows, but it also refuses spaces after a quote.
@@ -30,7 +33,7 @@ def read_rows(lines: Sequence[str], layout: Layout) -> tuple[list[list[str]], li
             # In a single column, "" is how a missing value differs from a blank line.
             if "".join(cells).strip() or (width == 1 and line.startswith('""')):
                 # Most rows are settled here, for speed.
-                is_plain = len(cells) == width and cells[0][-1:].isdigit() and cells[0][0] in "-.0123456789"
+                is_plain = len(cells) == width and not is_comment(cells) and _FIGURE(cells[last_numeric])
                 if not is_plain and (kind := _other_kind(cells, line.strip(), layout)):
                     skipped.setdefault(kind, []).append(row_number)
                 else:

@@ -94,7 +94,9 @@ class Shape(NamedTuple):
         if any(map(UNIT.fullmatch, cells)):
             cells = [cell for cell in cells if not _NUMERIC_UNIT.fullmatch(cell)]
         is_rule = "-" in row.line and not "".join(row.cells).strip("-")
-        has_widths = self.separator == "\t" and all(map(_FIELD_WIDTH.fullmatch, filter(None, row.cells)))
+        widths = list(filter(_FIELD_WIDTH.fullmatch, row.cells))
+        # "5s" may be a time. USGS gives widths between tabs, and for its columns of text too.
+        has_widths = set(cells) <= set(widths) and len(widths) > (0 if self.separator == "\t" else len(cells))
         has_words = any(is_text(cell.strip("-?*.")) for cell in cells)
         if len(row.cells) != self.width:  # The numbers may have shifted.
             cells += [cell for cell in row.cells if "." in cell and not _NUMERIC_UNIT.fullmatch(cell)]
