@@ -141,6 +141,7 @@ def test_a_damaged_row_is_an_error(read, form, rows, damage, row, column):
         ("x y\nnone1 2\n1 2\nnone1 3\n4 5\n", None, "row 2, column 'x'"),
         ("x,y\n1,2\ny,x\n3,4\n", None, "row 3, column 'x'"),
         ("2016 survey of Brest\n1.5 Au\n2.5 Ulm\n", ["1"], "row 1 has 4 cell"),
+        ("Survey 2016 2.5 km grid\nA 1 2.5 Au\nB 2 3.5 Ulm\n", ["2", "3"], "row 1 has 5 cell"),
         ("A 4 1.5x\nA 1 2.5\nA 2 3.5\n", ["2", "3"], "row 1, column"),
         ("x a b y\noops 1 A Au 3.5\n3 A Ulm 9.5\n1 B Ems 8.5\n", ["x", "y"], "row 2 has 5 cell"),
         ("x,y\n5s,6s\n3,4\n", None, "row 2, column 'x'"),

@@ -68,7 +68,7 @@ def _refer_to(rows: Sequence[list[str]], table: Sequence[list[str]]) -> bool:
 
 def doubts_about_kinds(rows: Sequence[Sequence[str]], row_numbers: Sequence[int]) -> list[str]:
     """A note if the rows of a table without a header are read as one kind, but may be two."""
-    if len(rows[0]) < 3:
+    if len(rows[0]) < 3 or "".join(rows[0]).isdecimal():
         return []
     if rows[0][0].isalpha() and not is_missing(rows[0][0]):
         words = list(dict.fromkeys(row[0] for row in rows))

@@ -97,8 +97,9 @@ def fit_rows(
     shape = layout.shape
     separator, width, numeric = shape
     name_columns = [column for column in reversed(shape.name_columns) if column > last]
-    may_be_titles = len(numeric) == 1 and not layout.header  # A title too may have a number and many words.
-    has_long_names = name_columns and not may_be_titles and any("".join(cells[width:]).strip() for cells in rows)
+    # A title too may have numbers and many words.
+    certain = rows if layout.header else rows[1:] if len(numeric) > 1 else []
+    has_long_names = name_columns and any("".join(cells[width:]).strip() for cells in certain)
     # A long name also makes a damaged first row look like a title.
     for row in layout.unread[-1:] if has_long_names else ():
         if any(re.search(r"[0-9]\.[0-9]", cell) for cell in row.cells[: max(numeric) + 1]):
