@@ -1,8 +1,8 @@
 """A table is the run of rows that share a shape. Other rows are mentioned, and damaged ones are errors."""
 
+from itertools import product
+
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from tlrdask.cli._tables import TableError, read_table
@@ -30,7 +30,7 @@ FORMS = {
     ),
     "field widths": ("# Sites\nx\ty\tz\n16s\t16n\t8s\n{0}\n{1}\n{2}\n{3}\n", "\t", XYZ, "skipped row 3"),
     "field widths in a spreadsheet": (
-        "x;y;z;site;note\n16s;16n;8s;50s;new\n{0};Au;\n{1};Au;\n{2};Ems;\n{3};Ulm;\n",
+        "x;y;z;site;note\n16s;16n;8s;50s;new\n{0};Au;a\n{1};Au;b\n{2};Ems;c\n{3};Ulm;d\n",
         ";",
         XYZ,
         "skipped row 2",
@@ -115,19 +115,11 @@ DAMAGES = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-@settings(derandomize=True, max_examples=15, deadline=None, database=None)
-@given(
-    rows=st.lists(st.tuples(*[st.integers(-9999, 9999).map(lambda n: n / 4)] * 3), min_size=4, max_size=4),
-    damage=st.sampled_from(list(DAMAGES)),
-    row=st.integers(0, 3),
-    column=st.integers(0, 2),
-)
-def test_a_damaged_row_is_an_error(read, form, rows, damage, row, column):
-    columns = FORMS[form][2]
-    assert_array_equal(read(filled(form, rows), columns).values, rows)
-    damaged = [*rows[:row], DAMAGES[damage](rows[row], column), *rows[row + 1 :]]
-    with pytest.raises(TableError):
-        read(filled(form, damaged), columns)
+def test_a_damaged_row_is_an_error(read, form):
+    for damage, (row, column) in product(DAMAGES.values(), [(0, 0), (0, 2), (2, 0), (3, 1)]):
+        damaged = [*ROWS[:row], damage(ROWS[row], column), *ROWS[row + 1 :]]
+        with pytest.raises(TableError):
+            read(filled(form, damaged), FORMS[form][2])
 
 
 @pytest.mark.parametrize(

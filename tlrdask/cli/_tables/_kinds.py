@@ -36,6 +36,8 @@ def keep_referred_rows(lines: Sequence[str]) -> tuple[Sequence[str], list[str]]:
     above = words_of(lines[start - 1]) if start else []
     if len(above) == 1 + len(table[0]) and all(map(str.isidentifier, above)) and len(above[0]) > 1:
         return lines, [f"some rows may list others, but are read as data; if row {start} is no header, delete it"]
+    if _count_numbers(table[0]) < _count_numbers(table[1]):  # It would pass for a title.
+        raise TableError(f"row {start + 1} has fewer numbers than the next like it. Correct or delete it.")
     # A comment above such rows could pass for a header.
     kept = ["\n" if line.startswith("#") else line for line in lines[:start]] + list(lines[start:])
     for word, rows in kinds.items():
