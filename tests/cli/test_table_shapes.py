@@ -36,6 +36,7 @@ FORMS = {
         "skipped row 2",
     ),
     "no-break spaces": ("x\u00a0y\u00a0z\n{0}\n{1}\n{2}\n{3}\n", " ", XYZ, ""),
+    "titles that start like the header": ("x east\nx in m\n\nx y z\n{0}\n{1}\n{2}\n{3}\n", " ", XYZ, "up to row 2"),
     "a count": ("4\n{0}\n{1}\n{2}\n{3}\n", " ", FIRST_THREE, "up to row 1"),
     "a count with commas": ("4\n{0}\n{1}\n{2}\n{3}\n", ",", FIRST_THREE, "up to row 1"),
     "a count for each block": ("2\n{0}\n{1}\n2\n{2}\n{3}\n", " ", FIRST_THREE, "1 count row(s), the first at row 4"),

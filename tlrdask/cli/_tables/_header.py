@@ -45,7 +45,8 @@ def find_header(above: Sequence[Row], first: Row, shape: Shape, wanted: Sequence
         is_named = are_named(wanted, cells)
         # In a long preamble, some line has as many words as the table has columns.
         is_far = sum(shape.is_label(later.cells) and not is_comment(later.cells) for later in above[count:]) > 2
-        is_chance = not (commented or marked) and (keywords[row.cells[0]] > 2 or (is_far and not is_named))
+        is_setting = keywords[row.cells[0]] > 2 and count < len(above)
+        is_chance = not (commented or marked) and (is_setting or (is_far and not is_named))
         if fits and not is_chance and (is_named or (is_words and not (is_title or is_prose or is_mostly_numbers(row)))):
             has_few_units = 2 * len(list(filter(UNIT.fullmatch, over_numbers))) < len(over_numbers)
             touches_next_row = row.last_line + 1 in filled_lines
