@@ -45,9 +45,11 @@ class _Spans(NamedTuple):
 
 
 def check(name: str, out: Any, shape: tuple[Any, Any], inputs: list[Any], depths: tuple[Any, Any] = (1, 1)) -> None:
-    """``shape`` is what the inputs make of ``out``, and ``depths`` are the two sizes that a product sums over."""
+    """``shape`` is that of the result, which ``out`` must have room for. A product sums over ``depths``."""
     batch = np.zeros(np.shape(out.address) or 1, bool)
-    if (batch | (out.rows != shape[0]) | (out.columns != shape[1]) | (depths[0] != depths[1])).any():
+    is_too_small = (out.rows < shape[0]) | (out.columns < shape[1])
+    out = out.top(shape[0]).column_range(0, shape[1])
+    if (batch | is_too_small | ((depths[0] != depths[1]) & (depths[0] != 0))).any():
         raise AssertionError(f"{name}: the shapes do not fit")
     if (batch | (out.rows < 0) | (out.columns < 0) | (depths[0] < 0)).any():
         raise AssertionError(f"{name}: a size is negative")
