@@ -9,12 +9,14 @@ import joblib
 import numpy as np
 import pytest
 import sklearn.exceptions
-from sklearn.model_selection import KFold, cross_val_predict
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from tests.gp.dense import KERNEL, Dense, field
 from tlrdask.gp import GaussianProcess, NotFittedError
-from tlrdask.kernels import Matern
+from tlrdask.kernels import Matern, Rotated
 
 NOT_APPLICABLE = {
     "check_fit1d": "X of shape (n,) is n locations on a line",
@@ -70,3 +72,22 @@ def test_a_model_that_waits_for_its_scheduler_holds_up_no_other():
     with dask.config.set(scheduler=in_step), ThreadPoolExecutor(2) as pool:
         first, second = pool.map(lambda model: model.predict(X), models)
     np.testing.assert_array_equal(first, second)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "name"), [(RBF(1.0), "kernel__length_scale"), (2.0 * RBF(1.0), "kernel__k2__length_scale")]
+)
+def test_a_grid_search_over_one_of_their_kernels(kernel, name):
+    X, y = field(60)
+    before = repr(kernel)
+    models = GaussianProcess(kernel, 0.05, optimize=False), GaussianProcessRegressor(kernel, alpha=0.05, optimizer=None)
+    ours, theirs = (GridSearchCV(model, {name: [0.05, 0.3]}, cv=2).fit(X, y) for model in models)
+    np.testing.assert_allclose(ours.cv_results_["mean_test_score"], theirs.cv_results_["mean_test_score"], atol=1e-6)
+    assert models[0].set_params(**{name: 7.0}).get_params()[name] == 7.0
+    assert repr(kernel) == before
+
+
+def test_parameters_of_a_kernel_within_a_kernel():
+    model = GaussianProcess(Rotated(Matern(0.5, (1.0, 2.0))))
+    model.set_params(kernel__kernel__nu=2.5, kernel__kernel=Matern(1.5, (3.0, 4.0)), kernel__angle=0.5)
+    assert model.kernel == Rotated(Matern(2.5, (3.0, 4.0)), 0.5)

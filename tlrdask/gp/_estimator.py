@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import inspect
 import sys
@@ -26,8 +27,39 @@ def not_fitted(message: str) -> NotFittedError:
     return type("NotFittedError", (NotFittedError, theirs), members)(message)
 
 
+def _is_estimator(value: Any) -> bool:
+    return hasattr(type(value), "get_params") and hasattr(type(value), "set_params")
+
+
+def _own_params(value: Any) -> dict[str, Any]:
+    if _is_estimator(value):
+        return value.get_params(deep=False)
+    if dataclasses.is_dataclass(type(value)):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
+    return {}
+
+
+def _with_nested(params: dict[str, Any]) -> dict[str, Any]:
+    found = dict(params)
+    for name, value in params.items():
+        found |= {f"{name}__{key}": inner for key, inner in _with_nested(_own_params(value)).items()}
+    return found
+
+
+def _changed(owner: Any, key: str, value: Any) -> Any:
+    """A copy with one parameter changed. The caller, or a fitted model, may hold the original."""
+    name, _, rest = key.partition("__")
+    if rest:
+        value = _changed(_own_params(owner)[name], rest, value)
+    if not _is_estimator(owner):
+        return dataclasses.replace(owner, **{name: value})
+    owner = copy.deepcopy(owner)
+    owner.set_params(**{name: value})
+    return owner
+
+
 class Regressor(ABC):
-    """Parameters are the arguments of ``__init__``, and fields of those that are dataclasses: ``kernel__nu``."""
+    """Parameters are the arguments of ``__init__``, and those of dataclasses and estimators in them: ``kernel__nu``."""
 
     @abstractmethod
     def predict(self, X: Any, *, covariates: Any = None) -> Any: ...
@@ -38,17 +70,14 @@ class Regressor(ABC):
         Parameters
         ----------
         deep : bool
-            Include the kernel's fields, as ``kernel__nu`` and so on.
+            Include the kernel's parameters, as ``kernel__nu`` and so on.
 
         Returns
         -------
         dict
         """
         params = {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
-        for name, value in list(params.items()) if deep else ():
-            if dataclasses.is_dataclass(value):
-                params |= {f"{name}__{f.name}": getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
-        return params
+        return _with_nested(params) if deep else params
 
     def set_params(self, **params: Any) -> Self:
         """Change parameters for the next ``fit``, as in scikit-learn.
@@ -67,11 +96,11 @@ class Regressor(ABC):
         ValueError
             If a name is unknown.
         """
-        for key in sorted(params, key=lambda key: "__" in key):
+        for key in sorted(params, key=lambda key: key.count("__")):
             if key not in (known := self.get_params()):
                 raise ValueError(f"{type(self).__name__} has no parameter {key!r}; it has {', '.join(known)}")
             name, _, field = key.partition("__")
-            setattr(self, name, dataclasses.replace(known[name], **{field: params[key]}) if field else params[key])
+            setattr(self, name, _changed(known[name], field, params[key]) if field else params[key])
         return self
 
     def score(self, X: Any, y: Any, covariates: Any = None) -> float:
