@@ -44,12 +44,12 @@ def listening(listener: Listener) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         link.listeners.append(listener)
         stack.callback(link.listeners.remove, listener)
-        if client := _client():
+        if client := running_client():
             stack.enter_context(_subscribed(client, listener))
         yield
 
 
-def _client() -> distributed.Client | None:
+def running_client() -> distributed.Client | None:
     try:
         client = distributed.Client.current()
     except ValueError:

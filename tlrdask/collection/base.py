@@ -19,6 +19,7 @@ from dask.typing import Key
 from tlrdask.backends import Array, Device, backend_of, get_backend, on_device, to_host
 from tlrdask.cluster.cores import local_threads
 from tlrdask.cluster.keys import GROUPS
+from tlrdask.cluster.persisted import check_reachable
 from tlrdask.collection import checks
 from tlrdask.collection.dispatch import NumpyDispatch
 from tlrdask.collection.display import collection_html
@@ -166,7 +167,7 @@ class Collection(DaskMethodsMixin, NumpyDispatch):
         """
         if isinstance(self._data, LocalPanels):
             return self
-        lazy, name = self._data, f"tlr-gather-{self._header.name.rpartition('-')[2]}"
+        lazy, name = self._lazy(), f"tlr-gather-{self._header.name.rpartition('-')[2]}"
         keys, graph = lazy.keys, lazy.graph
         if self.device == "cuda":
             gather = Layer(name)
@@ -231,6 +232,7 @@ class Collection(DaskMethodsMixin, NumpyDispatch):
 
     def _lazy(self) -> LazyPanels:
         if isinstance(self._data, LazyPanels):
+            check_reachable(self._data.graph)
             return self._data
         name, groups = f"tlr-held-{self._header.name[4:]}", type(self)._make_groups(self._header.layout.tiles, GROUPS)
         return layer.hold(name, self._data.panels, self._data.summary, groups)
@@ -238,13 +240,13 @@ class Collection(DaskMethodsMixin, NumpyDispatch):
     def _summary(self) -> Summary:
         if isinstance(self._data, LocalPanels):
             return self._data.summary
-        graph, key = self._data.graph, self._data.summary
+        graph, key = self._lazy().graph, self._data.summary
         return get_scheduler(collections=[self])(self.__dask_optimize__(graph, [key]), [key])[0]
 
     def _fact(self, what: str, function: Callable[[Summary], Any], shape: tuple[int, ...], dtype: type) -> Any:
         if isinstance(self._data, LocalPanels):
             return function(self._data.summary)
-        return operate.from_summary(self._data, what, function, shape, dtype)
+        return operate.from_summary(self._lazy(), what, function, shape, dtype)
 
     def _operate(self, operation: Operation, name: str, values: Any) -> Array:
         """Lazy if this object or the vectors are, and otherwise at once."""
