@@ -95,6 +95,7 @@ class Border:
 
 
 def border_of(header: Header, factor: LazyPanels, kernel: Any, points: Any, new_points: Any, tol: Any) -> Border:
+    checks.refuse_pending("kernel", kernel)
     if not callable(kernel) or isinstance(kernel, type):
         raise TypeError(f"kernel must be a function of two arrays of points, such as Matern(nu=0.5), not {kernel!r}")
     old, new = checks.points_array(points, header.layout.n), checks.points_array(new_points)

@@ -77,6 +77,7 @@ def from_kernel(
     array([[1.5 , 0.37],
            [0.37, 1.5 ]])
     """
+    checks.refuse_pending("kernel", kernel)
     if not callable(kernel) or isinstance(kernel, type):
         raise TypeError(f"kernel must be a function of two arrays of points, such as Matern(nu=0.5), not {kernel!r}")
     device = checks.device_for(device, points)
@@ -141,6 +142,7 @@ def from_function(
     >>> (A @ np.ones(3)).compute()
     array([1.75, 2.  , 1.75])
     """
+    checks.refuse_pending("entries", entries)
     if not callable(entries):
         raise TypeError(f"entries must be a function of two arrays of indices, not {entries!r}")
     n, device = checks.whole_number("n", n), checks.device_for(device, points)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import concurrent.futures
 import datetime
 import decimal
 import math
@@ -11,7 +12,9 @@ from typing import Any
 
 import dask
 import dask.array as da
+import distributed
 import numpy as np
+from dask.delayed import Delayed
 
 from tlrdask.backends import Array, Device, backend_of, on_device, refuse_masked, to_host
 from tlrdask.compress.blocks import rounding_of
@@ -25,11 +28,29 @@ _AS_DAYS = {
 }
 
 
+def refuse_pending(name: str, value: Any, *, is_array: bool = False) -> None:
+    """A `Delayed` seems to have every attribute and to be callable, so this comes before other checks."""
+    if isinstance(value, Delayed):
+        cause = f"{name} is a Delayed; call compute() on it first"
+    elif isinstance(value, distributed.Future | concurrent.futures.Future):
+        cause = f"{name} is a Future; call result() on it first"
+    else:
+        return
+    lazily = ", or make it a Dask array with dask.array.from_delayed"
+    is_dasks = not isinstance(value, concurrent.futures.Future)
+    raise TypeError(cause + lazily if is_array and is_dasks else cause)
+
+
 def real_array(name: str, values: Any) -> Array:
     """A NumPy, CuPy or Dask array of real numbers, without a copy where it is one already."""
+    refuse_pending(name, values, is_array=True)
     if dask.is_dask_collection(values) and not isinstance(values, da.Array):
-        is_table = hasattr(values, "map_partitions")
-        values = _plain_table(name, values).to_dask_array(lengths=True) if is_table else da.asarray(values)
+        if hasattr(values, "to_dask_array") and hasattr(values, "map_partitions"):
+            values = _plain_table(name, values).to_dask_array(lengths=True)
+        elif hasattr(values, "map_partitions"):
+            raise TypeError(f"{name} is a {type(values).__name__}, which has no shape; call compute() on it first")
+        else:
+            values = da.asarray(values)
     elif hasattr(values, "iloc"):
         values = _plain_table(name, values)
     elif hasattr(values, "toarray"):
@@ -70,7 +91,8 @@ def _plain_table(name: str, table: Any) -> Any:
 def _from_objects(name: str, values: np.ndarray) -> np.ndarray:
     """Python numbers and decimals, as databases give them, with None for a missing one."""
     if not values.ndim:
-        return values
+        raise TypeError(f"{name} must be a dense array of real numbers, not a {type(values[()]).__name__}")
+    refuse_pending(f"an entry of {name}", values.flat[0] if values.size else None)
     for kind in set(map(type, values.flat)):
         if issubclass(kind, datetime.date | datetime.timedelta):
             remedy = _AS_DAYS["M" if issubclass(kind, datetime.date) else "m"].format("t")

@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from dask.delayed import Delayed
+
 LONLAT = ("longitude", "latitude")
 _SYNONYMS = {"lon": "longitude", "long": "longitude", "lng": "longitude", "lat": "latitude"}
 _DIRECTIONS = {
@@ -21,6 +23,8 @@ _DIRECTIONS = {
 
 def column_names(table: Any) -> tuple[str, ...] | None:
     """Of a pandas, Dask, Polars or Arrow table, or of a named series."""
+    if isinstance(table, Delayed):  # It has every attribute. The check of its values refuses it.
+        return None
     if hasattr(table, "column_names") or hasattr(table, "columns"):
         names = tuple(table.column_names if hasattr(table, "column_names") else table.columns)
     else:

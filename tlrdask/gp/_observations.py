@@ -113,6 +113,7 @@ class Observations:
         return 2 * float(np.log(added_lengths(self.basis)).sum())
 
     def check_kernel(self, kernel: Any) -> None:
+        checks.refuse_pending("kernel", kernel)
         if not callable(kernel) or isinstance(kernel, type):
             raise TypeError(f"kernel must be a function of two arrays of points, such as Matern(0.5), not {kernel!r}")
         if self.lonlat and isinstance(kernel, Rotated):
