@@ -8,7 +8,11 @@ from distributed import Client, LocalCluster
 from hypothesis import HealthCheck, Phase, settings
 
 from tests.standin.places import place, running_on
+from tlrdask.backends import checking
 from tlrdask.collection import checks
+
+# In the environment too, for worker processes.
+checking.IS_ON = os.environ.setdefault("TLRDASK_CHECK_BLOCKS", "1") == "1"
 
 settings.register_profile(
     "quick", derandomize=True, deadline=None, database=None, max_examples=25, suppress_health_check=list(HealthCheck)

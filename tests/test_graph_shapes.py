@@ -1,9 +1,7 @@
-"""Graphs for many threads: the band, split sums and strides, against dense references."""
+"""Graphs for many workers: shards, blocks and stages, against dense references."""
 
 import pickle
 import shutil
-import sys
-from unittest import mock
 
 import dask
 import numpy as np
@@ -15,8 +13,10 @@ from scipy.spatial.distance import cdist
 
 import tlrdask as tlr
 from tests.support import exponential, factor_error, random_points
+from tlrdask.cluster import link
 from tlrdask.cluster.keys import parse_key
 from tlrdask.collection.sizing import Resources
+from tlrdask.graph.fusion import Results
 
 pytestmark = [
     pytest.mark.filterwarnings("error::tlrdask.AccuracyWarning"),
@@ -25,12 +25,12 @@ pytestmark = [
 POINTS, TOL = random_points(600), 1e-6
 DENSE = exponential(POINTS)
 SHAPES = [
-    {"shards": 4, "band": 1},
-    {"shards": 4, "band": 3, "stride": 2},
-    {"shards": 6, "stride": 4},
-    {"shards": 3, "band": 2, "ranges": 3},
-    {"shards": 2, "ranges": 2, "workspace": 1, "lookahead": False},
-    {"shards": 3, "band": 2, "fuse": False},
+    {"shards": 4, "stride": 1},
+    {"shards": 2, "stride": 2},
+    {"shards": 3, "stride": 3, "band": 2, "ranges": 3},
+    {"shards": 1, "stride": 4},
+    {"shards": 2, "workspace": 1, "lookahead": False},
+    {"shards": 6, "stride": 4, "fuse": False},
 ]
 
 
@@ -54,13 +54,13 @@ def test_every_shape_is_as_accurate_and_as_small(A, plain, shape):
         F, again = (tlr.cholesky(A).compute(scheduler=name) for name in ("threads", "synchronous"))
     assert factor_error(F, DENSE) <= 1.3 * factor_error(plain, DENSE) <= 10 * TOL
     assert F.nbytes <= 1.02 * plain.nbytes and F.report.recomputed_rows == 0
-    assert F.report.rounds >= 55 and ("ahead" in F.report.seconds) == ("band" in shape)
+    assert F.report.rounds == pytest.approx(plain.report.rounds, abs=2)
     np.testing.assert_array_equal(F.solve(np.ones(600)), again.solve(np.ones(600)))
 
 
 @pytest.mark.parametrize("options", [{"compensate": True, "shift": 0.5}, {"pivot": "frobenius"}], ids=str)
 def test_variants(A, options):
-    with settings(shards=4, band=2, stride=2, ranges=2):
+    with settings(shards=4, stride=2):
         F = tlr.cholesky(A, **options).compute()
     shifted = DENSE + options.get("shift", 0) * np.eye(600)
     assert factor_error(F, shifted) <= 10 * TOL + F.report.compensation
@@ -69,39 +69,69 @@ def test_variants(A, options):
 def test_ldl_keeps_its_signs_and_its_growth():
     dense = cdist(POINTS, POINTS)
     matrix = tlr.from_array(dense, POINTS, tol=TOL, tile_size=56).compute()
-    with settings(shards=4, band=2, ranges=2):
+    with settings(shards=4, stride=2):
         F = tlr.ldl(matrix).compute()
     assert F.inertia() == (1, 599, 0) and factor_error(F, dense) <= 10 * TOL
     assert F.report.growth == pytest.approx(tlr.ldl(matrix).report.growth, rel=0.05)
 
 
-def test_ranges_of_different_recomputations_are_not_added(A):
-    with settings(shards=2, ranges=2):
-        F = tlr.cholesky(A)
-    graph, expected = dict(F.__dask_graph__()), F.logdet().compute()
-    for stage in ("sample", "project"):
-        (key,) = (key for key in graph if key_split(key) == f"tlr-{stage}" and key[1:] == (4, 0, 1, 1))
-        stale = dask.task_spec.DataNode(key, dask.get(graph, key))
-        (summary,) = dask.get(graph | {key: stale}, F.__dask_keys__()[-1:])
-        assert summary.log_determinant == pytest.approx(expected, abs=1e-5)
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_every_shape_of_the_inverse(plain, shape):
+    with settings(**shape):
+        Z = plain.inverse(tol=1e-7).compute()
+    assert np.linalg.norm(Z @ np.eye(600) - plain.solve(np.eye(600)), 2) <= 100 * 1e-7
+
+
+def test_joining_steps_changes_no_bit(A):
+    def solution(fuse):
+        with settings(shards=3, stride=2, fuse=fuse):
+            return tlr.cholesky(A).solve(np.ones(600)).compute()
+
+    np.testing.assert_array_equal(solution(True), solution(False))
 
 
 def stages_of(lazy):
     return [place.stage for place in map(parse_key, lazy.__dask_graph__()) if place]
 
 
-def test_the_graph_follows_the_threads_as_far_as_the_gil_allows(monkeypatch):
-    def stages(threads, workers, grid=(32, 32, 32)):
-        monkeypatch.setattr(Resources, "find", lambda: Resources(threads, workers, 2**40))
-        return stages_of(tlr.cholesky(tlr.problems.covariance(tlr.problems.grid(*grid))))
+def columns_factored(lazy):
+    heard = []
+    link.listeners.append(heard.append)
+    try:
+        lazy.logdet().compute()
+    finally:
+        link.listeners.remove(heard.append)
+    return sum(event["kind"] == "diagonal" for event in heard)
 
-    monkeypatch.setattr(sys, "_is_gil_enabled", lambda: False, raising=False)
-    assert stages(32, 0).count("step") > 16 * 64 and {"ahead", "near"} <= set(stages(32, 0))
-    monkeypatch.setattr(sys, "_is_gil_enabled", lambda: True)
-    few, wide = stages(2, 0), {"sample", "reduce", "orthogonalize", "trsm", "ahead", "near"}
-    assert len(few) <= 6 * 64 + 40 and 2 * 60 < stages(32, 0).count("step") <= 5 * 64
-    assert wide <= set(stages(32, 4)) - set(few)
-    assert wide <= set(stages(32, 0, (512, 512)))
+
+def test_the_graph_follows_the_workers_and_not_their_threads(monkeypatch):
+    def stages(threads, workers, grid):
+        monkeypatch.setattr(Resources, "find", lambda: Resources(threads, workers, 2**40))
+        return stages_of(tlr.cholesky(tlr.problems.covariance(tlr.problems.grid(*grid), tol=1e-6)))
+
+    assert len(stages(64, 0, (32, 32, 32))) <= len(stages(2, 0, (32, 32, 32))) <= 3 * 64 + 20
+    assert "sample" not in stages(2, 2, (32, 32, 32))
+    assert {"sample", "reduce", "orthogonalize", "rebatch", "trsm", "lead"} <= set(stages(2, 2, (64, 64, 32)))
+    with settings(ordering="kd"):
+        assert len(stages(64, 8, (1024, 1024))) <= 5000
+
+
+def test_only_finished_rows_leave_a_worker(A, monkeypatch, tmp_path):
+    monkeypatch.setattr(Resources, "find", lambda: Resources(3, 3, 2**40))
+    for shape in ({"shards": 1}, {"shards": 3, "stride": 2}):
+        with settings(**shape):
+            lazy = tlr.cholesky(A, checkpoint=tmp_path / str(shape["shards"])).inverse()
+        graph = dict(lazy.__dask_graph__())
+        places = {key: place for key in graph if (place := parse_key(key))}
+        sent = {
+            needed
+            for key, place in places.items()
+            for needed in graph[key].dependencies & places.keys()
+            if places[needed].owner != place.owner
+        }
+        results = [x.by_key.values() if isinstance(x, Results) else [x] for x in dask.get(graph, list(sent))]
+        kinds = {type(result).__name__ for task in results for result in task}
+        assert {"CurrentRow", "Diagonal"} <= kinds and not {"Shard", "InverseRows"} & kinds
 
 
 @pytest.mark.parametrize("threads", [1, 2, 8])
@@ -131,29 +161,27 @@ def test_workers_get_only_their_share_of_a_kept_matrix(A, monkeypatch, workers, 
     assert summary.log_determinant == pytest.approx(np.linalg.slogdet(DENSE)[1], abs=1e-3)
 
 
-@pytest.mark.parametrize(("first", "second"), [(SHAPES[1], {}), ({}, SHAPES[3])], ids=str)
-def test_a_checkpoint_resumes_on_another_shape(A, tmp_path, first, second):
+@pytest.mark.parametrize(("first", "kept", "second"), [(SHAPES[1], 4, {}), (SHAPES[0], 5, SHAPES[2])], ids=str)
+def test_a_checkpoint_resumes_on_another_shape(A, tmp_path, first, kept, second):
     with settings(**first):
         tlr.cholesky(A, checkpoint=tmp_path).compute()
-    shutil.rmtree(tmp_path / "columns-5")
+    shutil.rmtree(tmp_path / f"columns-{kept}")
     with settings(**second):
         resumed = tlr.cholesky(A, checkpoint=tmp_path)
-    assert stages_of(resumed).count("diagonal") == 6
+    assert columns_factored(resumed) == 11 - kept
     F = resumed.compute()
     assert factor_error(F, DENSE) <= 10 * TOL and F.report.recomputed_rows == 0
 
 
-def test_tiles_follow_the_workers_but_a_checkpoint_keeps_its_own(tmp_path, monkeypatch):
-    def matrix(threads, points, **options):
-        with mock.patch.object(Resources, "find", return_value=Resources(threads, threads, 2**40)):
-            return tlr.from_kernel(tlr.kernels.Exponential(0.2), points, tol=TOL, **options)
+def test_a_checkpoint_keeps_its_own_tiles(tmp_path, monkeypatch):
+    def matrix(automatic, points, **options):
+        monkeypatch.setattr("tlrdask.construct.choose_tile_size", lambda *args: 400 // automatic)
+        return tlr.from_kernel(tlr.kernels.Exponential(0.2), points, tol=TOL, **options)
 
-    assert [matrix(threads, tlr.problems.grid(1024, 1024)).tile_size for threads in (2, 32)] == [2048, 1024]
-    monkeypatch.setattr("tlrdask.construct.choose_tile_size", lambda *args: 400 // args[-1].threads)
     tlr.cholesky(matrix(4, POINTS), checkpoint=tmp_path).compute()
     shutil.rmtree(tmp_path / "columns-3")
     F = tlr.cholesky(matrix(2, POINTS).compute(), checkpoint=tmp_path)
-    assert F.tile_size == 100 and stages_of(F).count("diagonal") == 3 and factor_error(F, DENSE) <= 10 * TOL
+    assert F.tile_size == 100 and columns_factored(F) == 3 and factor_error(F, DENSE) <= 10 * TOL
     with pytest.raises(Exception, match="tile_size=100 where this run has 200"):
         tlr.cholesky(matrix(2, POINTS, tile_size=200), checkpoint=tmp_path)
 
@@ -162,7 +190,7 @@ def test_results_that_travel_come_back_to_the_bit(A):
     def travel(key, result, graph, state, thread):
         state["cache"][key] = pickle.loads(pickle.dumps(result))
 
-    for shape in ({"fuse": False}, {"shards": 4, "band": 2, "ranges": 2}):
+    for shape in ({"fuse": False}, {"shards": 4, "stride": 2}):
         with settings(**shape):
             x = tlr.cholesky(A).solve(np.ones(600))
         expected = x.compute(scheduler="synchronous")

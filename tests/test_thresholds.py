@@ -4,9 +4,8 @@
 |---|---|---|
 | 128 rows in a tile | samples it, and does not evaluate it whole | here |
 | 101 tile rows | gives each tile a share of tol | here |
-| 2,049 rows in a tile | leaves its Cholesky factor to LAPACK | here |
+| 1,025 rows in a tile | factors it in higher blocks | here |
 | 3 vectors (9 in a product) | takes them together through a diagonal tile | here |
-| 128 vectors | multiplies them by BLAS | here |
 | 4,096 observations | lets Dask cut empty arrays into chunks | here |
 | 4,097 rows | expands a matrix in several chunks | here |
 | 2 threads | gives work to the pool, and builds the matrix ahead | here, `test_contract.py`, `test_workflows.py` |
@@ -33,7 +32,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")
 KERNEL = tlr.kernels.Exponential(0.2)
 
 
-@pytest.mark.parametrize(("n", "tile_size"), [(600, 127), (600, 128), (800, 8), (808, 8), (2148, 2048), (2149, 2049)])
+@pytest.mark.parametrize(("n", "tile_size"), [(600, 127), (600, 128), (800, 8), (808, 8), (1124, 1024), (1125, 1025)])
 def test_sizes_of_tiles(n, tile_size):
     points = random_points(n)
     F = tlr.cholesky(tlr.from_kernel(KERNEL, points, tol=1e-6, tile_size=tile_size))
@@ -44,7 +43,7 @@ def test_counts_of_vectors():
     points = random_points(700)
     A, dense = tlr.from_kernel(KERNEL, points, tol=1e-10).compute(), exponential(points)
     F = tlr.cholesky(A).compute()
-    for count in (0, 1, 2, 3, 8, 9, 127, 128):
+    for count in (0, 1, 2, 3, 8, 9, 130):
         b = np.random.default_rng(count).standard_normal((700, count))
         np.testing.assert_allclose(A @ b, dense @ b, atol=1e-8)
         np.testing.assert_allclose(dense @ F.solve(b), b, atol=1e-6)

@@ -236,13 +236,12 @@ class _Construction:
         smooth: bool,
         kernel: Callable[[Array, Array], Array] | None = None,
     ) -> None:
-        """With ``again`` the tile size may follow the resources, since a checkpoint can then ask for its own."""
+        """``again`` makes the matrix anew, for a checkpoint that has other tiles."""
         config, resources, tol = Config.read(), Resources.find(), checks.tolerance(tol)
         self.recipe = Recipe(again, has_free_tiles=tile_size is None) if again else None
+        self.dimension = None if points is None else points.shape[1]
         if tile_size is None:
-            tile_size = choose_tile_size(
-                n, None if points is None else points.shape[1], device, resources if again else None
-            )
+            tile_size = choose_tile_size(n, self.dimension, device)
         self.layout = Layout(n, min(n, checks.whole_number("tile_size", tile_size)))
         check_layout(self.layout, resources, memory=config.check_memory)
         sampled = config.construction == "sampled" or (config.construction == "auto" and smooth)
@@ -253,7 +252,7 @@ class _Construction:
         if points is not None:
             ordering = choose_ordering(points, kernel) if config.ordering == "auto" else config.ordering
             self.permutation = ORDERINGS[ordering](points, self.layout.tile_size)
-        self.groups = resources.groups
+        self.groups = resources.groups(self.layout)
         self.lacks_points = points is None
 
     def token(self, *inputs: Any) -> str:
@@ -264,5 +263,7 @@ class _Construction:
         return self.matrix(compress.from_source(job, source, self.spec, self.groups, lacks_points=self.lacks_points))
 
     def matrix(self, lazy: LazyPanels) -> Matrix:
-        header = Header(lazy.name, self.layout, self.permutation, self.spec.device, self.spec.tol)
+        header = Header(
+            lazy.name, self.layout, self.permutation, self.spec.device, self.spec.tol, dimension=self.dimension
+        )
         return Matrix(header.with_recipe(self.recipe), lazy)

@@ -145,7 +145,7 @@ class Factor(Collection):
         """
         header, source = self._header, self._lazy()
         spec, shape = choose_specs(header, method="inverse", tol=checks.tolerance(tol), pivot=header.pivot)
-        check_task_count(2 * shape.count_tasks(spec), header.layout, shape.shards)
+        check_task_count(2 * shape.count_tasks(is_pivoted=False), header.layout, shape.shards)
         lazy = invert(tokenize(source.name, spec, shape), source, spec, shape)
         return Matrix(replace(header, name=lazy.name, tol=spec.tol, pivot=None), lazy)
 

@@ -143,7 +143,7 @@ def _factorize(
     spec, shape = choose_specs(header, method=method, tol=checks.tolerance(tol) or header.tol, seed=seed, **options)
     shards = shape.shards
     writing = 0 if path is None else count_checkpoint_tasks(shards, shape.groups)
-    check_task_count(shape.count_tasks(spec) + writing, header.layout, shards)
+    check_task_count(shape.count_tasks(is_pivoted=bool(spec.pivot)) + writing, header.layout, shards)
     source, spec, checkpoint = (matrix._lazy(), spec, None) if path is None else _with_checkpoint(matrix, spec, path)
     label = f"{method}, {header.layout.n:,} rows"
     job = tokenize(source.name, spec, shape, checkpoint and checkpoint.token)

@@ -63,7 +63,7 @@ def load(path: PathLike, device: Device = "cpu", storage_options: dict[str, Any]
         _SavedPanel(store, manifest.generation, at, body, low_rank, None if manifest.kind == "matrix" else order[:at])
         for at, (body, low_rank) in enumerate(zip(manifest.bodies, manifest.low_ranks, strict=True))
     ]
-    groups = cls._make_groups(layout.tiles, Resources.find().groups)
+    groups = cls._make_groups(layout.tiles, Resources.find().groups(layout))
     # Every save has a new generation, so results of an earlier one that a cluster still holds are not reused.
     job = tokenize(str(store), manifest.generation, device, len(groups))
     lazy = reading_graph(job, f"tlr-{manifest.kind}-{job}", layout, device, panels, groups)

@@ -7,9 +7,9 @@ import numpy as np
 from distributed import Client, LocalCluster
 
 import tlrdask as tlr
-from tlrdask.graph.tasks import Run
+from tlrdask.graph import tasks
 
-_diagonal = Run.diagonal
+_diagonal = tasks.diagonal
 
 
 def diagonal(run, pivot, *inputs):
@@ -19,7 +19,7 @@ def diagonal(run, pivot, *inputs):
 
 
 if __name__ == "__main__":
-    Run.diagonal = diagonal
+    tasks.diagonal = diagonal
     options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=3, threads_per_worker=2, processes=False, **options) as cluster, Client(cluster):
         points = np.random.default_rng(0).random((500, 2))

@@ -20,7 +20,8 @@ from tests.store.examples import TOL, contents, product
 from tests.support import exponential, factor_error, norm, random_points, wait_until
 from tlrdask.cluster.keys import parse_key
 from tlrdask.description import describe
-from tlrdask.graph.tasks import Run
+from tlrdask.graph import tasks
+from tlrdask.linalg import step
 from tlrdask.store import StoreError, load
 from tlrdask.store.location import Location
 
@@ -88,11 +89,11 @@ def test_resuming_gives_the_undisturbed_factor(kind, first, second, tmp_path):
 
 @pytest.mark.parametrize("kind", ["cholesky", "pivoted"])
 def test_epochs_of_several_columns(kind, tmp_path, monkeypatch):
-    A, diagonal, alive, most = examples.matrix(kind, 103, 2), Run.diagonal, weakref.WeakSet(), []
-    finish = Run.finish
+    A, diagonal, alive, most = examples.matrix(kind, 103, 2), tasks.diagonal, weakref.WeakSet(), []
+    finish = step.after_column
 
-    def counting(run, *arguments):
-        alive.add(state := finish(run, *arguments))
+    def counting(*arguments):
+        alive.add(state := finish(*arguments))
         most.append(len(alive))
         return state
 
@@ -101,9 +102,12 @@ def test_epochs_of_several_columns(kind, tmp_path, monkeypatch):
             raise RuntimeError("power cut")
         return diagonal(run, pivot, panel)
 
-    with dask.config.set({"tlrdask.shards": 2, "scheduler": "sync"}), monkeypatch.context() as patch:
-        patch.setattr(Run, "diagonal", failing)
-        patch.setattr(Run, "finish", counting)
+    with (
+        dask.config.set({"tlrdask.shards": 2, "tlrdask.stride": 1, "scheduler": "sync"}),
+        monkeypatch.context() as patch,
+    ):
+        patch.setattr(tasks, "diagonal", failing)
+        patch.setattr(step, "after_column", counting)
         with pytest.raises(RuntimeError, match="power cut"):
             examples.factor(kind, A, checkpoint=tmp_path).compute()
     assert finished_columns(tmp_path) in (14, 16)
@@ -124,16 +128,16 @@ def test_pivoting_resumes_on_a_cluster(client, tmp_path):
 
 @pytest.mark.cluster
 def test_a_worker_lost_on_the_way_leaves_a_good_checkpoint(tmp_path, monkeypatch):
-    diagonal, holders, go_on = Run.diagonal, [], threading.Event()
+    diagonal, holders, go_on = tasks.diagonal, [], threading.Event()
 
-    @functools.wraps(diagonal)  # A bound method is pickled by its name.
+    @functools.wraps(diagonal)  # A function is pickled by its name.
     def held_up(run, pivot, *inputs):
         if pivot.index == 3:
             holders.append(get_worker())
             go_on.wait()
         return diagonal(run, pivot, *inputs)
 
-    monkeypatch.setattr(Run, "diagonal", held_up)
+    monkeypatch.setattr(tasks, "diagonal", held_up)
     options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, threads_per_worker=2, processes=False, **options) as cluster, Client(cluster):
         try:

@@ -32,9 +32,10 @@ from tlrdask.collection.saving import check_target, rehearse_save
 from tlrdask.collection.sizing import Resources, check_point_count
 from tlrdask.graph.factorize import is_resumed
 from tlrdask.graph.parking import park
-from tlrdask.graph.shape import MANY_THREADS
 
 Lazy = TypeVar("Lazy", tlr.Matrix, tlr.Factor)
+
+_MANY_WORKERS = 6
 
 
 def _shift(context: click.Context, parameter: click.Parameter, value: str) -> float | str:
@@ -108,7 +109,7 @@ def factor(connect: Callable[[], AbstractContextManager[Device]], as_json: bool,
             if copy and not saved:
                 A.save(copy)
             # Many workers build their own tiles sooner than they are sent them.
-            rebuilds = not is_fresh or (Resources.find().workers >= MANY_THREADS and not options["pivot"])
+            rebuilds = not is_fresh or (Resources.find().workers >= _MANY_WORKERS and not options["pivot"])
             F, factor_seconds = _timed(from_points if rebuilds else factorize(A, checkpoint=options["checkpoint"]))
         if options["output"]:
             F.save(options["output"])

@@ -5,7 +5,8 @@ A placed task has the key ``("tlr-<stage>-<job>", column, owner, *rest)``. Tasks
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import sys
+from typing import Any, NamedTuple
 
 from dask.typing import Key
 
@@ -20,9 +21,7 @@ STAGES = (
     "offer",
     "pivot",
     "diagonal",
-    "near",
     "lead",
-    "ahead",
     "row",
     "checkpoint",
     "sample",
@@ -40,11 +39,12 @@ _SPELLINGS = {"diagonal": "diagonals", "compress": "compression"}
 PREFIXES = {stage: f"tlr-{_SPELLINGS.get(stage, stage)}" for stage in STAGES}
 _RANKS = {prefix: rank for rank, prefix in enumerate(PREFIXES.values())}
 # What every later column waits for runs before the far rows of any column.
-_URGENT = frozenset({"norms", "pick", "offer", "pivot", "diagonal", "near", "lead", "ahead"})
-_CHAINED = frozenset({"sample", "reduce", "orthogonalize", "rebatch", "project", "trsm"})
+_URGENT = frozenset({"norms", "pick", "offer", "pivot", "diagonal", "lead"})
+_CHAINED = frozenset({"sample", "reduce", "orthogonalize", "rebatch", "project", "trsm", "step"})
 _BEFORE_ALL_COLUMNS = 2**13
+_MOST_TURNS = 2**13
 GROUPS = 16
-"""Finished panels are kept in this many groups, or in more on a large cluster, and solved with group by group."""
+"""Finished panels are kept in up to this many groups, or one for each worker, and solved with group by group."""
 
 
 class Place(NamedTuple):
@@ -57,7 +57,13 @@ class Place(NamedTuple):
 
 
 def make_key(stage: str, job: str, column: int, owner: int, *rest: int) -> Key:
-    return (f"{PREFIXES[stage]}-{job}", column, owner, *rest)
+    # Interned, the name is pickled once for all the steps of a task.
+    return (sys.intern(f"{PREFIXES[stage]}-{job}"), column, owner, *rest)
+
+
+def with_stage(key: Any, stage: str) -> Any:
+    """The key of another stage, in the same place."""
+    return make_key(stage, key[0].rpartition("-")[2], *key[1:])
 
 
 def parse_key(key: Key) -> Place | None:
@@ -67,6 +73,8 @@ def parse_key(key: Key) -> Place | None:
     rank, column, owner = _RANKS.get(prefix), key[1], key[2]
     if rank is None or type(column) is not int or type(owner) is not int:
         return None
-    # The stages of a chain have a fourth part, which is 0 for the row that goes ahead of its shard.
-    is_urgent = STAGES[rank] in _URGENT or (STAGES[rank] in _CHAINED and key[3:4] == (0,))
-    return Place(job, STAGES[rank], column, owner, column + rank / len(STAGES) - is_urgent * _BEFORE_ALL_COLUMNS)
+    # A chain's key has a fourth part: how many blocks pass before its rows are on the critical path.
+    turn = key[3] if STAGES[rank] in _CHAINED and len(key) > 3 and type(key[3]) is int else None
+    is_urgent = STAGES[rank] in _URGENT or turn == 0
+    within_column = ((turn or 0) + rank / len(STAGES)) / _MOST_TURNS
+    return Place(job, STAGES[rank], column, owner, column + within_column - is_urgent * _BEFORE_ALL_COLUMNS)

@@ -14,12 +14,12 @@ import numpy as np
 from tlrdask.cluster import upkeep
 from tlrdask.cluster.internals import at_the_cost_of
 from tlrdask.cluster.plugin import NAME, TOPIC, TlrPlugin
-from tlrdask.linalg.batching import MEMORY_SHARE, Candidates, Policy
+from tlrdask.linalg.batching import MEMORY_SHARE, MOST_CHAINS, Candidates, Policy
 
 Event = dict[str, Any]
 
 # Well below what the plugin allows a batch, on any core.
-_FEW_FLOPS = 5e9
+_FEW_FLOPS = 5e10
 
 listeners: list[Callable[[Event], None]] = []
 """Who hears the events of tasks that run in this process without a cluster."""
@@ -111,5 +111,5 @@ class Batches:
 
     def _is_small(self, worker: distributed.Worker, candidates: Candidates) -> bool:
         memory = self.free_device_bytes() or worker.memory_manager.memory_limit or np.inf
-        room = min(self.policy.workspace, MEMORY_SHARE * memory / worker.state.nthreads)
+        room = min(self.policy.workspace, MEMORY_SHARE * memory / min(worker.state.nthreads, MOST_CHAINS))
         return bool(candidates.nbytes.sum() <= room and candidates.flops.sum() <= _FEW_FLOPS)

@@ -19,7 +19,7 @@ from tlrdask.cluster.keys import PREFIXES, Place, parse_key
 from tlrdask.cluster.monitor import Monitor
 from tlrdask.cluster.passes import PASSES, workers_for_pass
 from tlrdask.cluster.pins import Pins
-from tlrdask.linalg.batching import MEMORY_SHARE, Candidates, Policy
+from tlrdask.linalg.batching import MEMORY_SHARE, MOST_CHAINS, Candidates, Policy
 
 if TYPE_CHECKING:
     from distributed import Scheduler
@@ -149,7 +149,7 @@ class TlrPlugin(SchedulerPlugin):
         workspace, worker = asked.workspace, self.scheduler.workers.get(address)
         memory = free_device_bytes or (worker.memory_limit if worker else None)
         if worker and memory:
-            workspace = min(workspace, int(MEMORY_SHARE * memory / worker.nthreads))
+            workspace = min(workspace, int(MEMORY_SHARE * memory / min(worker.nthreads, MOST_CHAINS)))
         return Policy(workspace, asked.top_up, _BATCH_SECONDS * job.flops / job.seconds if job.flops else asked.flops)
 
     def pick(self, job: str, column: int, row: int) -> int:

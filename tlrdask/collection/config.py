@@ -18,10 +18,11 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "keep_pages": (True, False),
     "check_memory": (True, False),
 }
-_NUMBERS = {"shards": "auto", "band": "auto", "stride": "auto", "ranges": "auto", "workspace": "auto", "block_size": 16}
-_MAY_BE_ZERO = ("band", "ranges")
+_NUMBERS = {"shards": "auto", "stride": "auto", "workspace": "auto", "block_size": 16}
+# Programs may set and read these, and they change nothing.
+_RETIRED = {"band": "auto", "ranges": "auto"}
 
-dask.config.update_defaults({"tlrdask": {name: choices[0] for name, choices in _CHOICES.items()} | _NUMBERS})
+dask.config.update_defaults({"tlrdask": {name: choices[0] for name, choices in _CHOICES.items()} | _NUMBERS | _RETIRED})
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,7 @@ class Config:
     keep_pages: bool
     check_memory: bool
     shards: int | None
-    band: int | None
     stride: int | None
-    ranges: int | None
     workspace: int | None
     block_size: int | None
 
@@ -47,8 +46,8 @@ class Config:
         values |= {name: _number(name) for name in _NUMBERS}
         return cls(**values)
 
-    def workspace_on(self, device: str) -> int:
-        return self.workspace or (128 * 2**20 if device == "cpu" else 4 * 2**30)
+    def workspace_on(self, device: str, threads: int = 1) -> int:
+        return self.workspace or (threads * 128 * 2**20 if device == "cpu" else 4 * 2**30)
 
 
 def _choice(name: str) -> Any:
@@ -67,8 +66,7 @@ def _number(name: str) -> int | None:
         number = parse_bytes(value) if name == "workspace" else int(value)
     except (TypeError, ValueError):
         number = -1
-    if number < (name not in _MAY_BE_ZERO):
+    if number < 1:
         kind = "a size such as '256 MiB'" if name == "workspace" else "a positive integer"
-        kind += " or 0" if name in _MAY_BE_ZERO else ""
         raise ValueError(f"the setting tlrdask.{name} must be 'auto' or {kind}, not {value!r}")
     return number

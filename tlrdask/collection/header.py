@@ -43,6 +43,8 @@ class Header:
     pivot: str | None = None
     is_exact: bool = False
     """A diagonal matrix that comes from a multiple of zero. It has no error, whatever its ``tol`` says."""
+    dimension: int | None = None
+    """Of the points, if there were any. It hints at the ranks."""
     recipe: Recipe | None = field(default=None, init=False)
     """Of a matrix from a kernel or a function. What is derived from the matrix has none."""
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import math
-import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,14 +17,23 @@ from dask.utils import format_bytes
 from tlrdask.cluster.cores import CPU_COUNT
 from tlrdask.cluster.internals import internal
 from tlrdask.cluster.keys import GROUPS
+from tlrdask.graph.shape import TASK_SECONDS, Pace
 from tlrdask.tiles.layout import Layout
 
 logger = logging.getLogger("tlrdask")
 
 _MOST_TASKS = 1_000_000
 _MOST_TILES = 4096
-_THREADS_OF_AN_UNKNOWN_CLUSTER = 8
-_THREADS_FOR_SMALLER_TILES, _HALVED_TILE = 16, 1500
+_WORKERS_OF_AN_UNKNOWN_CLUSTER = 4
+_GROUP_BYTES = 2**26
+_GPU_SPEED = 50.0
+_THREADS_POWER = 0.85
+_SHARD_SECONDS = 0.25
+"""A shard's part of a column takes at least this long, beyond those that a worker always has."""
+_MOST_SHARDS_ON_A_WORKER = 8
+_LOCAL_BLOCK_SECONDS = 1e-3
+_BLOCK_WEIGHT = 16
+_LONGEST_BLOCK = 8
 _UNLIMITED = 2**62
 # Dense copies of a tile that a task holds at once.
 _TILES_IN_FLIGHT = 6
@@ -49,62 +57,63 @@ class Resources:
         try:
             client = getattr(get_scheduler(), "__self__", None)
         except RuntimeError:  # An asynchronous client, which cannot be asked from here.
-            return cls(_THREADS_OF_AN_UNKNOWN_CLUSTER, 1, _UNLIMITED)
+            return cls(_WORKERS_OF_AN_UNKNOWN_CLUSTER, _WORKERS_OF_AN_UNKNOWN_CLUSTER, _UNLIMITED)
         if not isinstance(client, distributed.Client):
             return cls(dask.config.get("num_workers", None) or CPU_COUNT, 0, MEMORY_LIMIT)
         workers = () if client.asynchronous else client.scheduler_info(n_workers=-1)["workers"].values()
         if not workers:
-            return cls(_THREADS_OF_AN_UNKNOWN_CLUSTER, 1, _UNLIMITED)
+            return cls(_WORKERS_OF_AN_UNKNOWN_CLUSTER, _WORKERS_OF_AN_UNKNOWN_CLUSTER, _UNLIMITED)
         memory = max(worker["memory_limit"] or _UNLIMITED for worker in workers)
         return cls(sum(worker["nthreads"] for worker in workers), len(workers), memory)
 
-    @property
-    def groups(self) -> int:
-        workers = max(self.workers, 1)
-        return workers * math.ceil(GROUPS / workers)
+    def groups(self, layout: Layout) -> int:
+        """In how many groups the panels are kept. Each costs a solve two tasks, one after the other."""
+        workers, nbytes = max(self.workers, 1), 8 * layout.n * layout.tile_size
+        return workers * math.ceil(min(GROUPS, nbytes / _GROUP_BYTES) / workers)
+
+    def speed(self, device: str) -> float:
+        """Of one worker, in cores."""
+        return _GPU_SPEED if device == "cuda" else (self.threads / max(self.workers, 1)) ** _THREADS_POWER
 
 
-def has_gil() -> bool:
-    """False in free-threaded Python, unless an extension has turned it back on. Workers are taken to be alike."""
-    return getattr(sys, "_is_gil_enabled", lambda: True)()
-
-
-def choose_tile_size(n: int, dimension: int | None, device: str, resources: Resources | None = None) -> int:
+def choose_tile_size(n: int, dimension: int | None, device: str) -> int:
     """Low-rank work falls with the tile size and dense work grows with it; they balance near a multiple of √n.
 
     The tiles come out nearly equal, and their number is a power of two, for which the KD-tree's clusters are roundest.
-    On a large CPU cluster large tiles are halved, since one thread factors each diagonal tile while the others wait.
     """
     target = max(256.0, (2.8 if device == "cpu" else 5.6) * math.sqrt(n))
     if dimension in (1, 2):
         # Ranks are so low that the fixed cost of a tile outweighs its arithmetic.
         target = max(target, min(1024.0, n / 32))
     tiles = 2 ** max(0, round(math.log2(n / target)))
-    if device == "cpu" and resources and resources.workers and resources.threads >= _THREADS_FOR_SMALLER_TILES:
-        # A column takes the scheduler as long as a core takes for a diagonal tile of that size.
-        tiles *= 2 if tiles >= _THREADS_FOR_SMALLER_TILES and n / tiles >= _HALVED_TILE else 1
     size = min(n, 8 * math.ceil(n / tiles / 8))
     logger.debug("tile size %d for %d rows in %s dimensions", size, n, dimension)
     return size
 
 
-def most_shards_in_a_process(n: int) -> int:
-    """Each shard holds the GIL for over a millisecond a column. With more, that would outlast a thread's arithmetic."""
-    return max(5, math.isqrt(n // 4000)) if has_gil() else _UNLIMITED
+def choose_shards(pace: Pace, resources: Resources, device: str) -> int:
+    """A process needs only one, since its threads share each batch. Every further one repeats the marshalling.
 
-
-def choose_shards(layout: Layout, resources: Resources, device: str = "cpu") -> int:
-    """One for each thread that the GIL leaves work for: lookahead keeps them busy, and more only add tasks.
-
-    A cluster has at least two for each worker, and so has shards to give to workers that join.
-    A GPU takes one, since a second would double its launches and halve its batches.
+    A cluster has spare ones, which move to workers that join and away from slow ones: a second for each CPU worker, and
+    more where the columns are long. A second on a GPU would double its launches, so it too waits for long columns.
     """
-    movable = 2 * resources.workers
-    threads = min(resources.threads, max(1, resources.workers) * most_shards_in_a_process(layout.n))
-    wanted = max(threads, movable) if device == "cpu" else resources.threads if resources.workers else 1
-    shards = max(1, min(wanted, layout.tiles // 2))
-    logger.debug("%d shards for %d tile rows on %d threads", shards, layout.tiles, resources.threads)
+    workers, shards = resources.workers, 1
+    if workers:
+        affordable = min(int(pace.column_seconds / workers / _SHARD_SECONDS), _MOST_SHARDS_ON_A_WORKER)
+        on_a_worker = max(affordable, 2 if device == "cpu" else 1)
+        shards = max(1, min(workers * on_a_worker, pace.layout.tiles // 2))
+    logger.debug("%d shards for %d tile rows on %d workers", shards, pace.layout.tiles, workers)
     return shards
+
+
+def choose_block(pace: Pace, resources: Resources, shards: int) -> int:
+    """Longer blocks have fewer tasks and hops, but put more tiles on the critical path and balance the shards worse."""
+    workers = resources.workers
+    overhead = (shards + workers + 1) * TASK_SECONDS if workers else _LOCAL_BLOCK_SECONDS
+    wanted = round(math.sqrt(_BLOCK_WEIGHT * overhead * max(workers, 1) / pace.column_seconds))
+    block = max(1, min(wanted, _LONGEST_BLOCK, pace.layout.tiles // (4 * shards)))
+    logger.debug("blocks of %d tile rows, for columns of about %.2g s", block, pace.column_seconds)
+    return block
 
 
 def check_layout(layout: Layout, resources: Resources, *, memory: bool) -> None:
@@ -129,7 +138,7 @@ def _slowness(layout: Layout) -> str | None:
     if tiles >= _MANY_TILES and _FAR_OFF * m <= usual:
         reason = f"it cuts {n:,} rows into {tiles * (tiles - 1) // 2:,} tiles, and each has a fixed cost"
     elif m >= _LARGE_TILE and m >= _FAR_OFF * usual:
-        reason = f"each diagonal tile is a dense matrix of {format_bytes(8 * m * m)}, which one thread factors"
+        reason = f"each diagonal tile is a dense matrix of {format_bytes(8 * m * m)}"
     else:
         return None
     return f"{reason}. A size near {usual:,} suits this matrix"
@@ -145,7 +154,7 @@ def _check_memory(layout: Layout, resources: Resources) -> None:
         )
     # The diagonal tiles, and one term for each other tile. Workers spill, but a group of panels must fit on one.
     needed, workers = 4 * n * (m + tiles), resources.workers
-    if needed > resources.worker_memory * (resources.groups if workers else 1):
+    if needed > resources.worker_memory * (max(GROUPS, workers) if workers else 1):
         holder = f"each of the {workers} workers" if workers else "this machine"
         raise MemoryError(
             f"a matrix of {n:,} rows in tiles of {m:,} takes at least {format_bytes(needed)}, and {holder} has "

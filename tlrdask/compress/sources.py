@@ -160,7 +160,7 @@ class KernelSource(Source):
         y = Blocks.of(backend.asarray(self.points_by_tile[first : tiles.max() + 1]), backend)[tiles - first]
         self._evaluate(out, x, y.column_range(0, sizes), scale)
         if sizes.min() < m:
-            multiply(out.column_range(sizes, 0), out.column_range(0, 0), out.column_range(0, m - sizes))
+            multiply(out.column_range(sizes, m - sizes), out.column_range(0, 0), out.column_range(0, m - sizes))
         return stack
 
     def blocks(self, backend: Backend, rows: Picks, columns: Picks, scale: float) -> Blocks:

@@ -15,7 +15,8 @@ from dask.task_spec import TaskRef
 
 from tlrdask.cluster import link
 from tlrdask.graph.layer import Layer
-from tlrdask.graph.tasks import Run
+from tlrdask.graph.stages import Reporter
+from tlrdask.graph.sweep import Deal, Party
 from tlrdask.linalg import pivoting
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.store.checkpoint import Checkpoint, Writer
@@ -34,10 +35,10 @@ def count_checkpoint_tasks(shards: int, groups: int) -> int:
     return 2 * _EPOCHS * (shards + 3) + groups
 
 
-def resume(run: Run, label: str, order: tuple[int, ...], *after: Any) -> None:
+def resume(reporter: Reporter, label: str, order: tuple[int, ...], *after: Any) -> None:
     """The first task of a run whose first columns are finished."""
-    run.start(label)
-    link.announce(run.job, "resumed", order=list(order))
+    reporter.start(label)
+    link.announce(reporter.job, "resumed", order=list(order))
 
 
 def restore_panel(spec: FactorSpec, read: Callable[[], FactorPanel], started: None) -> FactorPanel:
@@ -67,10 +68,11 @@ def _after(panel: FactorPanel, committed: Any) -> FactorPanel:
 class Epochs:
     """Adds the writing tasks to a factorization's layer as its columns are added."""
 
-    def __init__(self, layer: Layer, checkpoint: Checkpoint, tiles: int, owners: Sequence[int]) -> None:
+    def __init__(self, layer: Layer, checkpoint: Checkpoint, deal: Deal, owners: Sequence[int]) -> None:
         """``owners`` are those of the finished rows."""
-        self._layer, self._writer, self._tiles, self._owners = layer, checkpoint.writer, tiles, owners
-        self._length = max(1, round(tiles / _EPOCHS))
+        self._layer, self._writer, self._tiles, self._owners = layer, checkpoint.writer, deal.stop, owners
+        self._block = deal.length
+        self._length = self._block * max(1, round(deal.stop / _EPOCHS / self._block))
         self._start, self._chain = len(checkpoint.order), checkpoint.chain
         self._due: dict[int, TaskRef] = {}
 
@@ -81,22 +83,18 @@ class Epochs:
     def ends_after(self, k: int) -> bool:
         return (k + 1) % self._length == 0 or k + 1 == self._tiles
 
-    def after_column(
-        self, k: int, panels: list[TaskRef], shards: dict[int, TaskRef], ahead: dict[int, TaskRef]
-    ) -> None:
-        """End an epoch. ``ahead`` has the rows that have left their shards, by owner."""
+    def after_column(self, k: int, panels: list[TaskRef], unfinished: Sequence[Party]) -> None:
+        """End an epoch."""
         layer, writer, start, stop = self._layer, self._writer, self._start, k + 1
         written = []
         for owner in dict.fromkeys(self._owners[start:stop]):
             finished = [panels[at] for at in range(start, stop) if self._owners[at] == owner]
             written.append(layer.place("checkpoint", (stop, owner, _FINISHED), writer.write_finished, start, finished))
-        states = [(s, _SHARD, shard) for s, shard in shards.items()] + [
-            (s, _LOOKAHEAD, row) for s, row in ahead.items()
-        ]
-        for owner, part, state in states:
-            written.append(layer.place("checkpoint", (stop, owner, part), writer.write_unfinished, start, state))
+        for party in unfinished:
+            where = stop, party.owner, _SHARD if party.turn else _LOOKAHEAD
+            written.append(layer.place("checkpoint", where, writer.write_unfinished, start, party.state))
         self._chain = layer.place("checkpoint", (stop, self._owners[k], _COMMIT), _commit, writer, self._chain, written)
-        self._start, self._due[stop + max(2, self._length)] = stop, self._chain
+        self._start, self._due[stop + max(2 * self._block, self._length)] = stop, self._chain
         if stop == self._tiles:
             # Dask drops whatever the result does not depend on.
             panels[k] = layer.place("checkpoint", (stop, self._owners[k], _LAST_ROW), _after, panels[k], self._chain)

@@ -1,107 +1,97 @@
-"""The graph of an inverse. For column k, from the last one back, and each shard:
+"""The inverse, as a method of the sweep. For column k, from the last one back, and each party:
 
-    column k of L ─┬─> step ───────┬─> shard ─> offer ─> diagonal ─> panel k, and the row that leads in column k − 1
-    panel k + 1 ───┴─> lead ───────┘
+    column k of L ─> sample ─> … ─> trsm ─> offer ─> diagonal ─> panel k ─> row k, which joins the corner
 
-Only row k + 1 needs the last diagonal tile, so it has a chain of its own and joins its shard afterwards. A key's column
-counts the steps, so that the plugin gives earlier ones priority.
+Rows join the sweep where a factorization's leave it. A block's rows are first the corner, then the lead while the next
+block's columns are taken, and then they join their shard. The sweep counts its own steps: step 0 is the last column.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from dask.task_spec import TaskRef
+from dask.typing import Key
 
 from tlrdask.backends import Array
-from tlrdask.cluster import link
-from tlrdask.graph.chain import add_stages
+from tlrdask.cluster.keys import make_key
+from tlrdask.graph.fusion import fuse
 from tlrdask.graph.inverse_check import add_check
-from tlrdask.graph.layer import Layer, LazyPanels, collect, cyclic_groups, group_owner, meter
+from tlrdask.graph.layer import LazyPanels, collect, cyclic_groups, group_owner, meter
+from tlrdask.graph.plan import Plan
 from tlrdask.graph.shape import GraphSpec
-from tlrdask.graph.tasks import Run
+from tlrdask.graph.stages import Reporter, Stages
+from tlrdask.graph.sweep import Deal, Party, Tiles, sweep
 from tlrdask.linalg import inverse
 from tlrdask.linalg.ara import Ara, AraState
+from tlrdask.linalg.batching import Chooser
 from tlrdask.linalg.inverse import FactorColumn, InverseRows, LastTiles, Scale
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.linalg.summary import Summary
 from tlrdask.tiles.low_rank import LowRankTiles
 from tlrdask.tiles.panel import FactorPanel, MatrixPanel
 from tlrdask.tiles.rows import TileRows
-from tlrdask.tiles.work import Work
+from tlrdask.tiles.shard import Shard
 
-# Columns of L are copies, so only this many are made before they are needed.
+# Columns of L are copies, so only this many are made before they are needed, or two blocks.
 _AHEAD = 4
 
 
-@dataclass(frozen=True)
-class _Inversion:
-    """Its methods are the tasks."""
+class _InverseTiles:
+    """The tiles Z_ik of one column, for some rows i."""
 
-    run: Run
-    spec: FactorSpec
+    def __init__(self, spec: FactorSpec, rows: InverseRows, column: FactorColumn) -> None:
+        self._spec, self._rows, self._column = spec, rows, column
+        self.shard, self.version = rows.shard, column.version
+        self.column = self.index = column.position
 
-    def start(self, factor: Summary) -> Scale:
-        # The dashboard sees positions, which never change places.
-        Run(self.run.job, replace(self.spec, pivot=None)).start(f"inverse, {self.spec.layout.n:,} rows")
-        with self.run.announcing_failure():
-            return Scale.of(factor, self.spec.tol)
+    def ara(self, chooser: Chooser) -> Ara:
+        return inverse.column_ara(self._spec, chooser, self._column, self._rows)
 
-    def cut(self, columns: range, panels: Sequence[FactorPanel], *after: Any) -> list[LowRankTiles]:
-        return [panel.low_rank.window(columns.start, len(columns)) for panel in panels]
+    def solved(self, ara: Ara, state: AraState, diagonal: None) -> tuple[InverseRows, Shard]:
+        grown = inverse.column_step(ara, state, self._column, self._rows)
+        return grown, grown.shard
 
-    def strip(self, width: int, cuts: Sequence[Sequence[LowRankTiles]]) -> TileRows:
-        rows = [row.map_arrays(self.spec.backend.asarray) for cut in cuts for row in cut]
-        return TileRows.of(self.spec.backend, self.spec.layout.tile_size, rows[::-1], width)
+    def skipped(self, diagonal: None) -> InverseRows:
+        return self._rows
 
-    def column(self, scale: Scale, panel: FactorPanel, strip: TileRows, at: int, *after: Any) -> FactorColumn:
-        return inverse.factor_column(self.spec, scale, panel.map_arrays(self.spec.backend.asarray), strip, at)
 
-    def tile_inverse(self, column: FactorColumn) -> Array:
-        return inverse.tile_inverse(self.spec.backend, column.diagonal)
+def _start(reporter: Reporter, factor: Summary) -> Scale:
+    # The dashboard sees positions, which never change places.
+    replace(reporter, spec=replace(reporter.spec, pivot=None)).start(f"inverse, {factor.layout.n:,} rows")
+    with reporter.announcing_failure():
+        return Scale.of(factor, reporter.spec.tol)
 
-    def diagonal(self, column: FactorColumn, own: Array, parts: Sequence[LastTiles]) -> MatrixPanel:
-        with self.run.announcing_failure():
-            panel, work = inverse.finish_column(self.spec, column, own, parts)
-        meter(work)
-        self._announce("diagonal", column, work, nbytes=panel.diagonal.nbytes, repair=0)
-        return panel
 
-    def start_row(self, finished: MatrixPanel, panel: FactorPanel) -> InverseRows:
-        return inverse.start_row(self.spec, finished, panel.map_arrays(self.spec.backend.asarray))
+def _cut(columns: range, panels: Sequence[FactorPanel], *after: Any) -> list[LowRankTiles]:
+    return [panel.low_rank.window(columns.start, len(columns)) for panel in panels]
 
-    def _resumed(
-        self, state: AraState | None, column: FactorColumn, rows: InverseRows, is_fused: bool = False
-    ) -> tuple[Ara, AraState]:
-        chooser = self.run.chooser(column.position, rows.shard, is_fused=is_fused)
-        ara = inverse.column_ara(self.spec, chooser, column, rows)
-        origin = (column.version, rows.shard.version)
-        return ara, state if state is not None and state.origin == origin else ara.start(origin)
 
-    def stage(self, name: str, state: AraState | None, inputs: Sequence[Any]) -> AraState:
-        with self.run.announcing_failure():
-            ara, state = self._resumed(state, *inputs)
-            after = getattr(ara, name)(state)
-        meter(ara.work)
-        return replace(after, work=after.work + ara.work)
+def _strip(spec: FactorSpec, width: int, cuts: Sequence[Sequence[LowRankTiles]]) -> TileRows:
+    rows = [row.map_arrays(spec.backend.asarray) for cut in cuts for row in cut]
+    return TileRows.of(spec.backend, spec.layout.tile_size, rows[::-1], width)
 
-    def finish(self, state: AraState | None, inputs: Sequence[Any]) -> InverseRows:
-        column, rows = inputs
-        with self.run.announcing_failure():
-            ara, state = self._resumed(state, column, rows, is_fused=state is None)
-            state = ara.project(state)
-            grown = inverse.column_step(ara, state, column, rows)
-        meter(ara.work)
-        shard = grown.shard
-        facts = {"rows": shard.rows.tolist(), "ranks": shard.tiles.last_ranks.tolist(), "rounds": state.rounds}
-        self._announce("tiles", column, shard.work, nbytes=shard.tiles.nbytes - rows.shard.tiles.nbytes, **facts)
-        return grown
 
-    def _announce(self, kind: str, column: FactorColumn, work: Work, **facts: Any) -> None:
-        k = column.position
-        link.announce(self.run.job, kind, seconds=work.seconds, flops=work.flops, column=k, index=k, **facts)
+def _column(spec: FactorSpec, scale: Scale, panel: FactorPanel, strip: TileRows, at: int, *after: Any) -> FactorColumn:
+    return inverse.factor_column(spec, scale, panel.map_arrays(spec.backend.asarray), strip, at)
+
+
+def _tile_inverse(spec: FactorSpec, column: FactorColumn) -> Array:
+    return inverse.tile_inverse(spec.backend, column.diagonal)
+
+
+def _finish(reporter: Reporter, column: FactorColumn, own: Array, parts: Sequence[LastTiles]) -> MatrixPanel:
+    with reporter.announcing_failure():
+        panel, work = inverse.finish_column(reporter.spec, column, own, parts)
+    meter(work)
+    reporter.announce("diagonal", column.position, column.position, work, nbytes=panel.diagonal.nbytes, repair=0)
+    return panel
+
+
+def _start_row(spec: FactorSpec, finished: MatrixPanel, panel: FactorPanel) -> InverseRows:
+    return inverse.start_row(spec, finished, panel.map_arrays(spec.backend.asarray))
 
 
 def _last_tiles(rows: InverseRows) -> LastTiles:
@@ -121,81 +111,114 @@ def _kept(panel: MatrixPanel) -> MatrixPanel:
 
 
 def invert(job: str, factor: LazyPanels, spec: FactorSpec, shape: GraphSpec) -> LazyPanels:
-    return _Builder(job, factor, spec, shape).build()
+    plan, groups = Plan(job), cyclic_groups(spec.layout.tiles, shape.groups)
+    deal = Deal(0, spec.layout.tiles, shape.block, shape.shards)
+    method = _Inversion(plan, factor, spec, shape, deal)
+    sweep(plan, shape, method, deal.blocks)
+    panels = method.panels(groups)
+    layer = fuse(plan, shape)
+    check = add_check(layer, spec, factor, [[panels[k] for k in group] for group in groups])
+    return collect(layer, f"tlr-inverse-{job}", spec.layout, panels, groups, [factor.graph], check)
 
 
-class _Builder:
-    def __init__(self, job: str, factor: LazyPanels, spec: FactorSpec, shape: GraphSpec) -> None:
-        self.layer, self.factor, self.spec, self.shape = Layer(job), factor, spec, shape
-        self.tasks, self.tiles = _Inversion(Run(job, spec), spec), spec.layout.tiles
-        self.scale = self.layer.place("start", (0, 0), self.tasks.start, TaskRef(factor.summary))
-        self.shards: dict[int, TaskRef] = {}
-
-    def build(self) -> LazyPanels:
-        layer, tasks, count = self.layer, self.tasks, self.shape.shards
-        finished: dict[int, TaskRef] = {}
-        offers: dict[int, list[TaskRef]] = {}
-        newcomer = None
-        for columns in reversed(self.factor.groups):
-            strip = self._strip(columns)
-            for k in reversed(columns):
-                step, row = self.tiles - 1 - k, TaskRef(self.factor.panels[k])
-                after = offers.get(k + _AHEAD, [])[-1:]
-                inputs = self.scale, row, strip, k - columns.start, *after
-                column = layer.place("pivot", (step, k % count), tasks.column, *inputs)
-                if newcomer is not None:
-                    self._column(k, column, newcomer)
-                offers[k] = [layer.place("offer", (step, s), _last_tiles, rows) for s, rows in self.shards.items()]
-                own = layer.place("diagonal", (step, k % count, 0), tasks.tile_inverse, column)
-                finished[k] = layer.place("diagonal", (step, k % count, 1), tasks.diagonal, column, own, offers[k])
-                if k or self.spec.pivot:
-                    newcomer = layer.place("shard", (step, k % count, 0), tasks.start_row, finished[k], row)
-        groups = cyclic_groups(self.tiles, self.shape.groups)
-        if self.spec.pivot and newcomer is not None:
-            self._join(self.tiles, 0, newcomer)
-        panels = self._panels(groups, finished)
-        check = add_check(layer, self.spec, self.factor, [[panels[k] for k in group] for group in groups])
-        return collect(layer, f"tlr-inverse-{layer.job}", self.spec.layout, panels, groups, [self.factor.graph], check)
+class _Inversion:
+    def __init__(self, plan: Plan, factor: LazyPanels, spec: FactorSpec, shape: GraphSpec, deal: Deal) -> None:
+        self._plan, self._factor, self._spec, self._shape, self._deal = plan, factor, spec, shape, deal
+        self._reporter = Reporter(plan.job, spec)
+        self._scale = plan.place("start", (0, 0), _start, self._reporter, TaskRef(factor.summary))
+        self._strips = {k: (columns, self._strip(columns)) for columns in factor.groups for k in columns[-1:]}
+        self._shards: dict[int, Party] = {}
+        self._corner: Party | None = None
+        self._lead: Party | None = None
+        self._finished: list[TaskRef] = []
+        """The panel of each step."""
+        self._offers: list[list[TaskRef]] = []
+        self.stages = Stages(self._reporter, _InverseTiles)
 
     def _strip(self, columns: range) -> TaskRef:
         """These columns of L, from its rows. The cuts are views, so only they travel."""
-        step, layer = self.tiles - columns.stop, self.layer
+        step, place = self._deal.stop - columns.stop, self._plan.place
         cuts = [
-            layer.place("pick", (step, group_owner(g)), self.tasks.cut, columns, self.factor.group(rows), self.scale)
-            for g, rows in enumerate(self.factor.groups)
+            place("pick", (step, group_owner(g)), _cut, columns, self._factor.group(rows), self._scale)
+            for g, rows in enumerate(self._factor.groups)
             if rows.stop > columns.start
         ]
-        return layer.place("pick", (step, columns.start % self.shape.shards), self.tasks.strip, len(columns), cuts)
+        return place("pick", (step, self._deal.owner(step)), _strip, self._spec, len(columns), cuts)
 
-    def _column(self, k: int, column: TaskRef, newcomer: TaskRef) -> None:
-        step, owner = self.tiles - 1 - k, (k + 1) % self.shape.shards
-        if not self.shape.lookahead:
-            self._join(step, owner, newcomer)
-        self.shards = {s: self._chain(k, s, False, [column, rows]) for s, rows in self.shards.items()}
-        if self.shape.lookahead:
-            self._join(step, owner, self._chain(k, owner, True, [column, newcomer]))
+    def _team(self, stage: str, step: int, *where: int) -> Key | None:
+        has_teams = self._shape.lookahead or self._shape.shards == 1
+        return make_key(stage, self._plan.job, self._deal.block_of(step).start, *where) if has_teams else None
 
-    def _join(self, step: int, owner: int, rows: TaskRef) -> None:
-        if owner in self.shards:
-            rows = self.layer.place("shard", (step, owner, 1), InverseRows.joined, self.shards[owner], rows)
-        self.shards[owner] = rows
+    def begin_block(self, block: range) -> None:
+        for s, party in self._shards.items():
+            party.team = self._team("step", block.start, s, 1)
+        if self._lead:
+            self._join_shard(block.start, self._lead.owner, self._lead.state)
+        self._lead, self._corner = self._corner, None
+        if self._lead:
+            self._lead.team = self._team("lead", block.start, self._lead.owner)
 
-    def _chain(self, k: int, s: int, leads: bool, inputs: list[TaskRef]) -> TaskRef:
-        step = self.tiles - 1 - k
-        if self.shape.is_fused(self.spec, step, 1 if leads else step // self.shape.shards):
-            return self.layer.place("lead" if leads else "step", (step, s), self.tasks.finish, None, inputs)
-        where = (step, s, int(not leads))
-        state = add_stages(self.layer, where, self.tasks.stage, inputs)
-        return self.layer.place("trsm", where, self.tasks.finish, state, inputs)
+    def _join_shard(self, step: int, s: int, rows: TaskRef) -> None:
+        self._shards[s] = self._joined(self._shards.get(s), Party(s, 1, rows, self._team("step", step, s, 1)), step)
 
-    def _panels(self, groups: list[range], finished: dict[int, TaskRef]) -> list[TaskRef]:
+    def _joined(self, party: Party | None, new: Party, step: int) -> Party:
+        if party:
+            with self._plan.team(new.team):
+                where = step, new.owner, 1 + new.turn
+                new.state = self._plan.place("shard", where, InverseRows.joined, party.state, new.state)
+        return new
+
+    def _parties(self) -> list[Party]:
+        return [party for party in (self._corner, self._lead, *self._shards.values()) if party]
+
+    def begin_column(self, step: int) -> list[Party]:
+        k, s = self._deal.stop - 1 - step, self._deal.owner(step)
+        if k in self._strips:
+            self._columns, self._columns_of_l = self._strips[k]
+        due = self._deal.block_of(step).start - max(_AHEAD, 2 * self._deal.length)
+        after = self._offers[due][-1:] if due >= 0 else []
+        inputs = self._scale, TaskRef(self._factor.panels[k]), self._columns_of_l, k - self._columns.start, *after
+        with self._plan.team(self._team("pivot", step, s, 0)):
+            self._column = self._plan.place("pivot", (step, s), _column, self._spec, *inputs)
+        return self._parties()
+
+    def tiles(self, step: int, party: Party) -> Tiles:
+        count = -(-step // self._shape.shards) if party.turn else self._deal.length
+        return Tiles(count, (party.state, self._column), None)
+
+    def end_column(self, step: int) -> None:
+        plan, k, s, offers = self._plan, self._deal.stop - 1 - step, self._deal.owner(step), []
+        for party in self._parties():
+            with plan.team(party.team):
+                offers.append(plan.place("offer", (step, party.owner, party.turn), _last_tiles, party.state))
+        self._offers.append(offers)
+        with plan.team(self._team("diagonal", step, s)):
+            own = plan.place("diagonal", (step, s, 0), _tile_inverse, self._spec, self._column)
+        team = self._team("lead", step, s, 0) if self._shape.lookahead else self._team("step", step, s, 1)
+        with plan.team(team):
+            panel = plan.place("diagonal", (step, s, 1), _finish, self._reporter, self._column, own, offers)
+            self._finished.append(panel)
+            if not (k or self._spec.pivot):
+                return
+            row = plan.place("shard", (step, s, 0), _start_row, self._spec, panel, TaskRef(self._factor.panels[k]))
+        if self._shape.lookahead:
+            self._corner = self._joined(self._corner, Party(s, 0, row, team), step)
+        else:
+            self._join_shard(step, s, row)
+
+    def panels(self, groups: list[range]) -> list[TaskRef]:
         """Each with its group. After pivoting, a column in the matrix's order is part of a whole row."""
-        layer, last, summary, panels = self.layer, self.tiles, TaskRef(self.factor.summary), dict[int, TaskRef]()
+        place, last, summary = self._plan.place, self._deal.stop, TaskRef(self._factor.summary)
+        panels: dict[int, TaskRef] = {}
         for g, group in enumerate(groups):
-            if self.spec.pivot:
-                shards = self.shards.items()
-                offers = [layer.place("offer", (last, s, g), _unpivoted, summary, group, rows) for s, rows in shards]
-                panels |= {k: layer.place("row", (last, group_owner(g), k), _found, k, offers) for k in group}
+            if self._spec.pivot:
+                offers = [
+                    place("offer", (last, party.owner, party.turn, g), _unpivoted, summary, group, party.state)
+                    for party in self._parties()
+                ]
+                panels |= {k: place("row", (last, group_owner(g), k), _found, k, offers) for k in group}
             else:
-                panels |= {k: layer.place("row", (last - 1 - k, group_owner(g)), _kept, finished[k]) for k in group}
-        return [panels[k] for k in range(self.tiles)]
+                panels |= {
+                    k: place("row", (last - 1 - k, group_owner(g)), _kept, self._finished[-1 - k]) for k in group
+                }
+        return [panels[k] for k in range(last)]

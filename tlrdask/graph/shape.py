@@ -1,81 +1,75 @@
-"""How the work of a factorization is cut into tasks."""
+"""How the work of a sweep is cut into tasks, and the rough model of its time that decides that."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
-from tlrdask.graph.chain import STAGES
-from tlrdask.linalg.spec import FactorSpec
+from tlrdask.graph.plan import STAGES
+from tlrdask.tiles.layout import Layout
 
-# About 50 ms for each stage, on one core.
-_FLOPS_WORTH_STAGES = 3e10
-_FLOPS_A_SECOND = {"cpu": 3e10, "cuda": 3e12}
-# What a task costs the scheduler, which serves one at a time.
-_TASK_SECONDS = {"threads": 2e-4, "cluster": 3e-3}
-_MOST_RANGES = 8
-_LEAST_COLUMNS_IN_A_RANGE = 8
-MANY_THREADS = 6
-"""With fewer, the work outlasts the critical path, and the plainest graph is the fastest."""
+TASK_SECONDS = 2e-3
+"""What a task costs a cluster."""
+# One scheduler serves all workers, and can keep this many busy with short tasks without making them wait.
+_WORKERS_AT_EASE = 4
+_STAGES_SHARE = 1 / 20
+# Fitted to covariance matrices on one core. A tile costs its updates, and as much again as this many of them.
+_UPDATE_SECONDS = 1.4e-10
+_FIXED_UPDATES = 7
+_SPARE_SAMPLES = 8
+_DENSE_FLOPS_A_SECOND = 1e11
+
+
+@dataclass(frozen=True)
+class Pace:
+    """Good to a factor of two or three, which is all that is known before any tile is built."""
+
+    layout: Layout
+    rank: float
+    speed: float
+    """Of one worker, in cores."""
+
+    @classmethod
+    def expected(cls, layout: Layout, dimension: int | None, tol: float | None, speed: float) -> Pace:
+        digits = min(max(-math.log10(tol or 1e-8), 1.0), 12.0)
+        return cls(layout, min(1.75 * digits * 4.0 ** (min(dimension or 2, 4) - 2), layout.tile_size / 2), speed)
+
+    def chain_seconds(self, column: int, rows: int) -> float:
+        update = _UPDATE_SECONDS * self.layout.tile_size * self.rank * (self.rank + _SPARE_SAMPLES)
+        return rows * (column + _FIXED_UPDATES) * update / self.speed
+
+    @property
+    def column_seconds(self) -> float:
+        """For one worker alone, on average."""
+        tiles, m = self.layout.tiles, self.layout.tile_size
+        diagonal = m * m * (m / 3 + self.rank * tiles / 2) / _DENSE_FLOPS_A_SECOND / self.speed
+        return diagonal + self.chain_seconds(tiles // 3, tiles // 2)
 
 
 @dataclass(frozen=True)
 class GraphSpec:
-    """The choices that change the graph. Only ``band`` changes the result by more than rounding."""
+    """The choices that change the graph. They change the result only by rounding."""
 
     shards: int
+    block: int
+    """How many consecutive rows are dealt out together."""
     groups: int
     fuse: bool | Literal["auto"]
     lookahead: bool
-    band: int = 0
-    """How many rows next to the diagonal have their old terms summed ahead."""
-    stride: int = 1
-    """The most columns that far rows take in one task."""
-    ranges: int | None = None
-    """Into how many every sum is split. None leaves that to `count_ranges`."""
-    threads: int = 1
-    workers: int = 0
+    workers: int
+    """0 without a cluster."""
+    pace: Pace
 
-    @property
-    def is_wide(self) -> bool:
-        return min(self.threads, self.shards) >= MANY_THREADS
+    def pays_for_stages(self, chain_seconds: float) -> bool:
+        """Only a cluster has a plugin to re-batch between stages, and a dashboard to show them."""
+        cost = (len(STAGES) - 1) * TASK_SECONDS * max(1.0, self.workers / _WORKERS_AT_EASE)
+        return self.workers > 0 and cost <= _STAGES_SHARE * chain_seconds
 
-    def is_one_task(self, spec: FactorSpec, column: int, rows: int) -> bool:
-        """Whether the chain of these far rows is."""
-        is_plain = self.lookahead and not spec.pivot and not self.count_ranges(spec, column, is_lookahead=False)
-        return is_plain and self.is_fused(spec, column, rows)
-
-    def is_fused(self, spec: FactorSpec, column: int, rows: int) -> bool:
-        if self.fuse != "auto":
-            return self.fuse
-        # Ranks are unknown while the graph is built; a 64th of the tile is typical of large ones.
-        m = spec.layout.tile_size
-        flops = rows * column * 8 * m * (m / 64) ** 2
-        return flops < _FLOPS_WORTH_STAGES * (1 if spec.device == "cpu" else 100)
-
-    def count_ranges(self, spec: FactorSpec, column: int, *, is_lookahead: bool) -> int:
-        """Into how many ranges a chain's sums are split; 0 for a chain that is not staged that way.
-
-        The last columns have the longest sums, and too few rows for the threads. Ranges stay in their rows' process,
-        since sending one takes longer than multiplying with it.
-        """
-        if self.ranges is not None:
-            return min(self.ranges, column)
-        idle = self.threads // max(1, spec.layout.tiles - column - 1 - self.band)
-        if self.fuse is True or not self.is_wide or idle < 2:
-            return 0
-        ranges = min(idle, self.threads // max(1, self.workers), column // _LEAST_COLUMNS_IN_A_RANGE, _MOST_RANGES)
-        if is_lookahead or not ranges:
-            return ranges
-        seconds = column * 4 * spec.layout.tile_size**2 / _FLOPS_A_SECOND[spec.device]
-        scheduling = self.threads // idle * _TASK_SECONDS["cluster" if self.workers else "threads"]
-        affordable = int(seconds / scheduling - 5) // 2
-        return min(ranges, affordable) if min(ranges, affordable) > 1 else 0
-
-    def count_tasks(self, spec: FactorSpec) -> int:
+    def count_tasks(self, *, is_pivoted: bool) -> int:
         """An upper estimate."""
-        tiles = spec.layout.tiles
-        per_chain = 1 if self.is_fused(spec, tiles // 2, tiles // (2 * self.shards)) else len(STAGES) + 1
-        per_chain = 2 * self.ranges + 5 if self.ranges else per_chain
-        chains = self.shards if per_chain > 1 else self.shards // self.stride + self.stride.bit_length()
-        return tiles * (5 + 4 * self.band + chains * (per_chain + (3 if spec.pivot else 0)))
+        tiles = self.pace.layout.tiles
+        longest = self.pace.chain_seconds(tiles // 2, tiles // (2 * self.shards))
+        is_apart = self.pays_for_stages(longest) if self.fuse == "auto" else not self.fuse
+        for_a_shard = len(STAGES) if is_apart else 1 / self.block if self.lookahead else 2
+        return int(tiles * (5 + (self.shards + 2) * (for_a_shard + 2 * is_pivoted) + self.workers / self.block))

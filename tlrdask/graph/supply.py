@@ -1,8 +1,7 @@
-"""Where the tasks of a factorization get the matrix's tiles.
+"""Where the steps of a factorization get the matrix's tiles: built as they are needed, or read from its panels.
 
-On a few threads they take its panels whole, from tasks that all factorizations of the matrix share. Spare threads
-would build all of those at once, so there each panel waits for its turn. On a cluster a panel would travel to every
-worker, so each gets the tiles of its own rows alone: cut from a kept matrix, or on many workers built on the spot.
+Either way a worker gets the tiles of its own rows alone, where that can be had. Shard s starts on worker s modulo
+their number.
 """
 
 from __future__ import annotations
@@ -14,60 +13,38 @@ from typing import Any
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from tlrdask.compress.column import CompressSpec, compress_column, compress_diagonal, compress_part
+from tlrdask.compress.column import CompressSpec, compress_diagonal, compress_part
 from tlrdask.compress.sources import Source
 from tlrdask.graph.compress import ingredients_of
-from tlrdask.graph.layer import Layer, LazyPanels, group_owner, meter
+from tlrdask.graph.layer import LazyPanels, group_owner, meter
 from tlrdask.graph.parking import in_memory
-from tlrdask.graph.shape import MANY_THREADS, GraphSpec
+from tlrdask.graph.plan import Plan
+from tlrdask.graph.shape import GraphSpec
+from tlrdask.graph.sweep import Deal
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.tiles.low_rank import LowRankTiles, NewTerms
 from tlrdask.tiles.panel import MatrixPanel
 from tlrdask.tiles.payload import Payload
 
-# Tiles are built this many columns before they are needed, and no sooner.
+# Tiles are built this many columns before they are needed, or two blocks, and no sooner.
 _AHEAD = 6
 # Cutting a kept matrix into shares may add this many tasks to each column.
 _MOST_CUTS = 16
 
 
-@dataclass(frozen=True)
-class Unbuilt:
-    """Builds the tiles within the task that uses them."""
-
-    source: Source
-    spec: CompressSpec
-
-    @classmethod
-    def of(cls, source: Source, spec: CompressSpec) -> Unbuilt:
-        return cls(source, spec.for_source(source))
-
-    def panel(self, k: int, rows: np.ndarray) -> MatrixPanel:
-        spec, part = self.spec, compress_part(self.source, self.spec, k, rows)
-        meter(part.work)
-        low_rank = part.low_rank.spread(rows - (k + 1), spec.layout.tiles - (k + 1))
-        return MatrixPanel(k, spec.backend.xp.empty(0), low_rank, spec.unit, spec.tolerance, part.norm)
-
-
 @dataclass(frozen=True, eq=False)
 class Parts(Payload):
-    """Panels by column, in which the tiles of other rows have no terms."""
+    """Panels by column, in which the tiles of other workers' rows have no terms."""
 
     panels: dict[int, MatrixPanel]
-
-    def panel(self, k: int, rows: np.ndarray) -> MatrixPanel:
-        return self.panels[k]
 
 
 @dataclass(frozen=True, eq=False)
-class _Share(Payload):
-    """One shard's view of whole panels. It is copied out of them only to travel."""
+class _Share(Parts):
+    """One worker's view of whole panels. It is copied out of them only to travel."""
 
-    panels: dict[int, MatrixPanel]
-    rows: range
-
-    def panel(self, k: int, rows: np.ndarray) -> MatrixPanel:
-        return self.panels[k]
+    is_own: np.ndarray
+    """For each row."""
 
     @property
     def on_device(self) -> bool:
@@ -75,117 +52,126 @@ class _Share(Payload):
 
     @property
     def nbytes(self) -> int:
-        return sum(panel.nbytes for panel in self.panels.values()) // self.rows.step
+        return int(sum(panel.nbytes for panel in self.panels.values()) * self.is_own.mean())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Parts, ({k: _only(in_memory(panel), self.rows) for k, panel in self.panels.items()},)
+        return Parts, ({k: _only(in_memory(panel), self.is_own) for k, panel in self.panels.items()},)
 
 
-Supplied = MatrixPanel | Unbuilt | Parts | _Share
+Supplied = MatrixPanel | Parts
 
 
-def panel_of(supplied: Supplied, k: int, rows: Sequence[int] | np.ndarray = ()) -> MatrixPanel:
-    """Column k of the matrix, with at least the tiles of these rows; or, for no rows, with its diagonal tile."""
-    return in_memory(supplied if isinstance(supplied, MatrixPanel) else supplied.panel(k, np.asarray(rows, np.int64)))
+def panel_of(supplied: Supplied, k: int) -> MatrixPanel:
+    return in_memory(supplied.panels[k] if isinstance(supplied, Parts) else supplied)
 
 
-def _only(panel: MatrixPanel, rows: range) -> MatrixPanel:
-    positions = np.flatnonzero(np.isin(panel.tiles, rows))
+def _only(panel: MatrixPanel, is_own: np.ndarray) -> MatrixPanel:
+    positions = np.flatnonzero(is_own[panel.tiles])
     chosen = [NewTerms(tiles, tiles.u.rows) for tiles in (run.tiles(positions) for run in panel.low_rank.runs)]
     low_rank = LowRankTiles.gathered(chosen, panel.low_rank.double.u.shape[1])
-    diagonal = panel.diagonal if panel.index in rows else panel.diagonal[:0].copy()
+    diagonal = panel.diagonal if is_own[panel.index] else panel.diagonal[:0].copy()
     return replace(panel, diagonal=diagonal, low_rank=low_rank.spread(positions, len(panel.tiles)))
 
 
-def _share(panels: Sequence[MatrixPanel], rows: range) -> _Share:
-    return _Share({panel.index: panel for panel in panels}, rows)
+@dataclass(frozen=True)
+class _Rows:
+    """Those of one worker."""
+
+    deal: Deal
+    workers: int
+    worker: int
+
+    @property
+    def mask(self) -> np.ndarray:
+        return self.deal.owner(np.arange(self.deal.stop)) % self.workers == self.worker
 
 
-def _build_column(unbuilt: Unbuilt, k: int, *after: Any) -> MatrixPanel:
-    return compress_column(unbuilt.source, unbuilt.spec, k)
+def _share(panels: Sequence[MatrixPanel], rows: _Rows) -> _Share:
+    return _Share({panel.index: panel for panel in panels}, rows.mask)
 
 
-def _build_tiles(unbuilt: Unbuilt, k: int, rows: range, *after: Any) -> MatrixPanel:
-    return unbuilt.panel(k, np.array(rows))
+def _build(source: Source, spec: CompressSpec, columns: range, rows: _Rows, *after: Any) -> Parts:
+    panels, is_own = {}, rows.mask
+    for k in columns:
+        positions = np.flatnonzero(is_own[k + 1 :])
+        part = compress_part(source, spec, k, positions + (k + 1))
+        low_rank = part.low_rank.spread(positions, len(is_own) - (k + 1))
+        panels[k] = MatrixPanel(k, spec.backend.xp.empty(0), low_rank, spec.unit, spec.tolerance, part.norm)
+        meter(part.work)
+        if is_own[k]:
+            diagonal = compress_diagonal(source, spec, k)
+            panels[k] = replace(diagonal, low_rank=low_rank, norm=max(diagonal.norm, part.norm))
+            meter(diagonal.work)
+    return Parts(panels)
 
 
-def _build_row(unbuilt: Unbuilt, i: int, first: int, *after: Any) -> Parts:
-    diagonal = compress_diagonal(unbuilt.source, unbuilt.spec, i)
-    meter(diagonal.work)
-    return Parts({k: unbuilt.panel(k, np.array([i])) for k in range(first, i)} | {i: diagonal})
+class _Built:
+    """A lazy matrix whose source is known. It is never whole, and does not travel."""
 
+    reads_panels = False
 
-class Supply:
-    """Hands out references to what `panel_of` takes. With pivoting they are None: a row brings its own panel."""
-
-    def __init__(self, layer: Layer, matrix: LazyPanels, spec: FactorSpec, shape: GraphSpec) -> None:
-        self._layer, self._matrix, self._spec, self._shards = layer, matrix, spec, shape.shards
+    def __init__(self, plan: Plan, source: Source, spec: CompressSpec, deal: Deal, workers: int) -> None:
+        self._plan, self._deal, self._workers = plan, deal, workers
+        # A source of its own: where the graph meets the persisted matrix, that takes the lazy one's place.
+        self._source = plan.hold(f"tlr-source-{plan.job}", source)
+        self._spec = plan.place("start", (0, 0, 1), CompressSpec.for_source, spec, self._source)
         self._diagonals: dict[int, TaskRef] = {}
-        self._rows: dict[int, TaskRef] = {}
-        self._groups = {k: g for g, group in enumerate(matrix.groups) for k in group}
-        self._columns: dict[int, TaskRef] = {}
-        self._is_on_cluster, tasks = bool(shape.workers), matrix.graph.layers[matrix.name]
-        self._ingredients = ingredients_of(matrix)
-        is_unbuilt = self._ingredients is not None
-        self._builds = is_unbuilt and self._is_on_cluster and shape.is_wide and not spec.pivot
-        self._paces = is_unbuilt and not self._is_on_cluster and shape.threads >= MANY_THREADS and not spec.pivot
-        is_kept = not isinstance(tasks.get(matrix.panels[0]), Task)
-        is_cheap = len(matrix.groups) * shape.shards <= _MOST_CUTS * spec.layout.tiles
-        self._cuts = shape.workers > 1 and not spec.pivot and is_kept and is_cheap
 
-    def first(self, k: int) -> list[TaskRef]:
-        """What a factorization waits for before its first column, k.
+    def first(self) -> list[TaskRef]:
+        return []
+
+    def note(self, k: int, diagonal: TaskRef) -> None:
+        self._diagonals[k] = diagonal
+
+    def column(self, k: int, shard: int) -> TaskRef:
+        deal, block, worker = self._deal, self._deal.block_of(k), shard % self._workers
+        due = block.start - max(_AHEAD, 3 * deal.length)
+        after = [self._diagonals[due]] if due in self._diagonals else []
+        # The worker's shards take turns, so that building follows them if they move.
+        owners = range(worker, deal.shards, self._workers)
+        where = max(due + deal.length, 0), owners[block.start // deal.length % len(owners)], block.start
+        rows = _Rows(deal, self._workers, worker)
+        return self._plan.place("compress", where, _build, self._source, self._spec, block, rows, *after)
+
+
+class _Read:
+    """Any other matrix. With pivoting a row brings its own panel, so there is nothing to supply."""
+
+    reads_panels = True
+
+    def __init__(self, plan: Plan, matrix: LazyPanels, spec: FactorSpec, shape: GraphSpec, deal: Deal) -> None:
+        self._plan, self._matrix, self._deal, self._is_pivoted = plan, matrix, deal, bool(spec.pivot)
+        self._workers = min(shape.workers, shape.shards)
+        self._groups = {k: g for g, group in enumerate(matrix.groups) for k in group}
+        is_kept = not isinstance(matrix.graph.layers[matrix.name].get(matrix.panels[0]), Task)
+        self._cuts = is_kept and 1 < self._workers <= _MOST_CUTS * deal.stop / len(matrix.groups)
+
+    def first(self) -> list[TaskRef]:
+        """What the factorization waits for before it starts.
 
         The local schedulers take the task that became ready last. A start that was ready before the matrix's tasks
         would wait until the whole matrix is built.
         """
-        is_shared = not (self._is_on_cluster or self._paces or self._spec.pivot) and k < len(self._matrix.panels)
-        return [TaskRef(self._matrix.panels[k])] if is_shared else []
+        if self._workers or self._is_pivoted:
+            return []
+        return self._matrix.group(range(self._deal.first, self._deal.stop)[:1])
 
     def note(self, k: int, diagonal: TaskRef) -> None:
-        """Column k has this diagonal step."""
-        self._diagonals[k] = diagonal
+        """Panels do not wait for their turn."""
 
-    def diagonal(self, k: int) -> TaskRef | None:
-        return self.near(k, k)
-
-    def near(self, i: int, k: int) -> TaskRef | None:
-        """Tile (i, k) of a row that has left its shard. The first call has the column in which it left."""
-        s = i % self._shards
-        if not self._builds:
-            return self._built(k, s)
-        if i not in self._rows:
-            self._rows[i] = self._layer.place("compress", (k, s, i), _build_row, self._unbuilt(), i, k, *self._due(k))
-        return self._rows[i]
-
-    def far(self, k: int, rows: range, *, for_one_task: bool) -> TaskRef | None:
-        s = rows.start % self._shards
-        if not self._builds:
-            return self._built(k, s)
-        if for_one_task:
-            return self._unbuilt()
-        return self._layer.place("compress", (k, s), _build_tiles, self._unbuilt(), k, rows, *self._due(k))
-
-    def _due(self, k: int) -> list[TaskRef]:
-        return [self._diagonals[k - _AHEAD]] if k - _AHEAD in self._diagonals else []
-
-    def _unbuilt(self) -> TaskRef:
-        """With a source of its own: where the graph meets the persisted matrix, that takes the lazy one's place."""
-        assert self._ingredients is not None
-        source, spec = self._ingredients
-        held = self._layer.hold(f"tlr-source-{self._layer.job}", source)
-        return self._layer.place("start", (0, 0, 1), Unbuilt.of, held, spec)
-
-    def _built(self, k: int, s: int) -> TaskRef | None:
-        if self._paces:
-            if k not in self._columns:
-                self._columns[k] = self._layer.place(
-                    "compress", (k, 0), _build_column, self._unbuilt(), k, *self._due(k)
-                )
-            return self._columns[k]
+    def column(self, k: int, shard: int) -> TaskRef | None:
+        if self._is_pivoted:
+            return None
         if not self._cuts:
-            return None if self._spec.pivot else TaskRef(self._matrix.panels[k])
-        g, rows = self._groups[k], range(s, self._spec.layout.tiles, self._shards)
-        return self._layer.place(
-            "share", (g, group_owner(g), s), _share, self._matrix.group(self._matrix.groups[g]), rows
-        )
+            return TaskRef(self._matrix.panels[k])
+        g, worker = self._groups[k], shard % self._workers
+        panels, rows = self._matrix.group(self._matrix.groups[g]), _Rows(self._deal, self._workers, worker)
+        return self._plan.place("share", (g, group_owner(g), worker), _share, panels, rows)
+
+
+def supply_of(plan: Plan, matrix: LazyPanels, spec: FactorSpec, shape: GraphSpec, deal: Deal) -> _Built | _Read:
+    """Its ``column(k, shard)`` is what `panel_of` takes. It is told of each diagonal step by ``note``."""
+    ingredients = None if spec.pivot else ingredients_of(matrix)
+    if ingredients is None:
+        return _Read(plan, matrix, spec, shape, deal)
+    return _Built(plan, *ingredients, deal, max(1, min(shape.workers, shape.shards)))

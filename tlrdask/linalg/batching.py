@@ -9,6 +9,8 @@ import numpy as np
 
 MEMORY_SHARE = 0.15
 """Of a worker's memory, or of what is free on its GPU: what the batches of all its threads may take."""
+MOST_CHAINS = 3
+"""That a worker usually runs at once, however many threads it has: two shards, and the rows that lead."""
 
 
 class Candidates(NamedTuple):

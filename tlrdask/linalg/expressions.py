@@ -95,7 +95,7 @@ class _Parts(dict[int, Blocks]):
         """With ``stacked``, left is one block with the rows of all the tiles."""
         add = itemsize in self
         out = self[itemsize] if add else self.setdefault(itemsize, Blocks.empty(*self._shape, itemsize))
-        multiply(out[0] if stacked else out, left, right, scale, add=add)
+        multiply(out[0].top(left.rows) if stacked else out, left, right, scale, add=add)
 
     def listed(self) -> list[Blocks]:
         if not self:

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from dask.tokenize import tokenize
 
 from tlrdask.linalg.spec import FactorSpec
@@ -22,7 +21,7 @@ from tlrdask.store.panels import create_panel_group, write_body
 from tlrdask.store.pieces import write_piece
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.panel import FactorPanel
-from tlrdask.tiles.shard import CurrentRow, Shard
+from tlrdask.tiles.shard import Shard
 from tlrdask.tiles.work import Work
 
 START_AFRESH = "Delete it to start afresh, or choose another path."
@@ -143,10 +142,9 @@ class Writer:
         return folder
 
     @_again_if_swept
-    def write_unfinished(self, start: int, state: Shard | CurrentRow) -> dict[str, Any]:
-        rows = state.low_ranks() if isinstance(state, Shard) else {state.index: state.low_rank}
-        piece = write_piece(self._folder(start), self.layout, start, rows)
-        for record, oversized in zip(piece["rows"], np.atleast_1d(state.oversized), strict=True):
+    def write_unfinished(self, start: int, state: Shard) -> dict[str, Any]:
+        piece = write_piece(self._folder(start), self.layout, start, state.low_ranks())
+        for record, oversized in zip(piece["rows"], state.oversized, strict=True):
             record["oversized"] = bool(oversized)
         piece["state"] = {"lineage": int(state.lineage), "work": work_to_json(state.work)}
         return {"piece": piece, "bands": [], "order": state.order.tolist()}

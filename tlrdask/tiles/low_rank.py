@@ -72,11 +72,6 @@ class Run(NamedTuple):
         starts, counts = self.starts[..., positions], self.counts[..., positions]
         return Pairs(self.u.row_range(starts, counts), self.v.row_range(starts, counts))
 
-    def over(self, positions: slice) -> Run:
-        starts, counts = self.starts[..., positions], self.counts[..., positions]
-        first, total = self.counts[..., : positions.start or 0].sum(axis=-1), counts.sum(axis=-1)
-        return Run(self.u.row_range(first, total), self.v.row_range(first, total), starts - first[..., None], counts)
-
 
 class NewTerms(NamedTuple):
     """Terms on their way into one precision of some tiles, and how many each gets. A block is a term, or a tile."""

@@ -26,7 +26,7 @@ def new_version() -> int:
 
 @dataclass(frozen=True, eq=False)
 class Shard(Payload):
-    """A cyclic set of tile rows, each with its tiles in the columns ``order``."""
+    """Some tile rows, each with its tiles in the columns ``order``."""
 
     rows: np.ndarray
     tiles: TileRows
@@ -89,8 +89,6 @@ class CurrentRow(Payload):
     lineage: int
     work: Work
     version: int = field(default_factory=new_version)
-    heaviest_left_out: float = 0.0
-    """In the recent part of a row, the weight of the heaviest term of its early part."""
     sketches: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
     """Its products with this column's Ω, which the tasks of a process share."""
 
@@ -118,7 +116,7 @@ class CurrentRow(Payload):
         )
 
     def heaviest_term(self) -> float:
-        return float(self.low_rank.double.weights.max(initial=self.heaviest_left_out))
+        return float(self.low_rank.double.weights.max(initial=0.0))
 
     def lineage_after(self, lineage: int, diagonal: Diagonal) -> int:
         """Extend a hash of the rows so far by this one. The determinant changes with any rounding in the row."""

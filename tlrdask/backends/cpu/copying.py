@@ -57,7 +57,7 @@ def copy_block(
 
 class _Copies(NamedTuple):
     table: int
-    count: int
+    operations: int
     size: int
     source_size: int
     transposed: int
@@ -77,7 +77,7 @@ class _Copy(NamedTuple):
 @linked(PART)
 def _copy_part(arguments: int, op: int, start: int, stop: int, whole: int, scratch: int) -> None:
     job = record(arguments, 1, _Copies)
-    own = record(job.table + 8 * op, job.count, _Copy)
+    own = record(job.table + 8 * op, job.operations, _Copy)
     first, last = cut(own.rows, 1, start, whole), cut(own.rows, 1, stop, whole)
     out_step, step = own.out_step * job.size, own.step * job.source_size
     source = own.source + first * (job.source_size if job.transposed else step)

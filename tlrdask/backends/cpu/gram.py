@@ -18,7 +18,7 @@ _STRIP = 32
 
 class _Eliminations(NamedTuple):
     table: int
-    count: int
+    operations: int
     floors: int
     resolution: float
     pivots: int
@@ -42,7 +42,7 @@ def _eliminate_one(arguments: int, tile: int, start: int, stop: int, whole: int,
     line = 8 * job.width
     left, spare, order = doubles(scratch), doubles(scratch + line), integers(scratch + 2 * line)
     pivots = doubles(job.pivots + tile * line)
-    size, most, gram, factor, transform = record(job.table + 8 * tile, job.count, _Elimination)
+    size, most, gram, factor, transform = record(job.table + 8 * tile, job.operations, _Elimination)
     floor, step = doubles(job.floors)[tile], 8 * size
     g, f, t, rank = doubles(gram), doubles(factor), doubles(transform), 0
     for i in range(size * size):
@@ -99,8 +99,8 @@ def eliminate(table: Any, floors: Any, resolution: float, pivots: Any, caller: i
 
 
 class _Norms(NamedTuple):
+    address: int
     rows: int
-    count: int
     length: int
     size: int
     out: int

@@ -20,7 +20,7 @@ _MAGNITUDE = 2**63 - 1 - _PLACE
 
 class _Reductions(NamedTuple):
     table: int
-    count: int
+    operations: int
     floors: int
     pivots: int
     width: int
@@ -38,7 +38,7 @@ def _reduce_one(arguments: int, op: int, start: int, stop: int, whole: int, scra
     if start:
         return
     job = record(arguments, 1, _Reductions)
-    rows, columns, matrix, transform = record(job.table + 8 * op, job.count, _Reduction)
+    rows, columns, matrix, transform = record(job.table + 8 * op, job.operations, _Reduction)
     squares, floor, pivots = doubles(scratch), doubles(job.floors)[op], words(job.pivots + 8 * op * job.width)
     for i in range(rows):
         row, total = doubles(matrix + 8 * i * columns), 0.0

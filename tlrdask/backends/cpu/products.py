@@ -118,7 +118,7 @@ def _mirror(matrix: int, step: int, size: int, first: int, last: int) -> None:
 
 class _Products(NamedTuple):
     table: int
-    count: int
+    operations: int
     size: int
     a_size: int
     a_flag: int

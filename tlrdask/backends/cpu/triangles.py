@@ -142,7 +142,7 @@ class _Vectors(NamedTuple):
     packed: int
     size: int
     vectors: int
-    count: int
+    vector_count: int
     sums: int
     bands: int
     lower: int
@@ -215,7 +215,7 @@ class _Stack(NamedTuple):
     size: int
     stack: int
     out: int
-    count: int
+    vector_count: int
     itemsize: int
     transposed: int
     grain: int

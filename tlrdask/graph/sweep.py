@@ -1,0 +1,109 @@
+"""The loop over columns, for every factorization and the inverse.
+
+Tile rows are dealt out to *shards* in blocks of a few consecutive rows. A block of columns then has three kinds of
+*party*, each a set of rows that takes a column's stages as one batch. Here for a factorization, with blocks of two
+rows on two shards:
+
+                 columns 2 and 3
+    rows 2, 3       D  ·           the corner, on shard 1: the block's own rows, with its diagonal tiles
+                    x  D
+    rows 4, 5       x  x           the lead, on shard 0: the next corner, which goes ahead of its shard
+                    x  x
+    rows 6, 7       x  x           far rows of shard 1
+                    x  x
+    rows 8, 9       x  x           far rows of shard 0
+                    x  x
+
+Only the lead and the corner are on the critical path, and nobody waits for far rows to end a column. Without lookahead
+all rows are far rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+from dask.task_spec import TaskRef
+from dask.typing import Key
+
+from tlrdask.graph.plan import Plan
+from tlrdask.graph.shape import GraphSpec
+from tlrdask.graph.stages import Stages
+
+
+@dataclass
+class Party:
+    """Rows that take the columns of a block together."""
+
+    owner: int
+    turn: int
+    """How many blocks pass before they are on the critical path; 0 if they are on it."""
+    state: TaskRef
+    team: Key | None
+
+
+class Tiles(NamedTuple):
+    """A party's tiles in one column."""
+
+    rows: int
+    inputs: Sequence[Any]
+    """Of the method's `tlrdask.graph.stages.ColumnTiles`."""
+    diagonal: TaskRef | None
+    """What they are solved with, unless that is among the inputs."""
+
+
+class Method(Protocol):
+    """What the factorizations and the inverse differ in. Columns are counted in the order in which they are taken."""
+
+    stages: Stages
+
+    def begin_block(self, block: range) -> None:
+        """Let rows leave or join their shards."""
+
+    def begin_column(self, k: int) -> list[Party]:
+        """Add what all tiles of the column are made with. Returns the parties that have tiles in it."""
+
+    def tiles(self, k: int, party: Party) -> Tiles: ...
+
+    def end_column(self, k: int) -> None: ...
+
+
+def sweep(plan: Plan, shape: GraphSpec, method: Method, blocks: Iterable[range]) -> None:
+    """The paper's Algorithm 6. For a Cholesky factorization, and each column k:
+
+    begin_column                         L_kk L_kkᵀ = A_kk − Σⱼ L_kj L_kjᵀ        updateDense, chol
+    sample, reduce, … project            uᵀ v ≈ A_ik − Σⱼ L_ij L_kjᵀ              cholARAUpdate
+    trsm                                 L_ik = uᵀ (v L_kk⁻ᵀ)                     batchTrsm, updateTiles
+    """
+    for block in blocks:
+        method.begin_block(block)
+        for k in block:
+            for party in method.begin_column(k):
+                rows, inputs, diagonal = method.tiles(k, party)
+                where, seconds = (k, party.owner, party.turn), shape.pace.chain_seconds(k, rows)
+                with plan.team(party.team):
+                    party.state = plan.chain(where, method.stages, inputs, diagonal, seconds)
+            method.end_column(k)
+
+
+@dataclass(frozen=True)
+class Deal:
+    """Rows up to ``stop``, in blocks that go to the shards in turn. Those before ``first`` are done already."""
+
+    first: int
+    stop: int
+    length: int
+    shards: int
+
+    @property
+    def blocks(self) -> list[range]:
+        return list(dict.fromkeys(map(self.block_of, range(self.first, self.stop))))
+
+    def block_of(self, i: int) -> range:
+        start = i - i % self.length
+        return range(max(start, self.first), min(start + self.length, self.stop))
+
+    def owner(self, i: Any) -> Any:
+        """Of a row, or of each in an array."""
+        return i // self.length % self.shards
