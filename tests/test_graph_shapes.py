@@ -28,7 +28,7 @@ SHAPES = [
     {"shards": 4, "stride": 1},
     {"shards": 2, "stride": 2},
     {"shards": 3, "stride": 3, "band": 2, "ranges": 3},
-    {"shards": 1, "stride": 4},
+    {"shards": 1},
     {"shards": 2, "workspace": 1, "lookahead": False},
     {"shards": 6, "stride": 4, "fuse": False},
 ]
@@ -109,7 +109,7 @@ def test_the_graph_follows_the_workers_and_not_their_threads(monkeypatch):
         monkeypatch.setattr(Resources, "find", lambda: Resources(threads, workers, 2**40))
         return stages_of(tlr.cholesky(tlr.problems.covariance(tlr.problems.grid(*grid), tol=1e-6)))
 
-    assert len(stages(64, 0, (32, 32, 32))) <= len(stages(2, 0, (32, 32, 32))) <= 3 * 64 + 20
+    assert len(stages(64, 0, (32, 32, 32))) <= len(stages(2, 0, (32, 32, 32))) <= 6 * 64 + 20
     assert "sample" not in stages(2, 2, (32, 32, 32))
     assert {"sample", "reduce", "orthogonalize", "rebatch", "trsm", "lead"} <= set(stages(2, 2, (64, 64, 32)))
     with settings(ordering="kd"):
@@ -118,7 +118,7 @@ def test_the_graph_follows_the_workers_and_not_their_threads(monkeypatch):
 
 def test_only_finished_rows_leave_a_worker(A, monkeypatch, tmp_path):
     monkeypatch.setattr(Resources, "find", lambda: Resources(3, 3, 2**40))
-    for shape in ({"shards": 1}, {"shards": 3, "stride": 2}):
+    for shape in ({"shards": 2, "lookahead": False}, {"shards": 3, "stride": 2}):
         with settings(**shape):
             lazy = tlr.cholesky(A, checkpoint=tmp_path / str(shape["shards"])).inverse()
         graph = dict(lazy.__dask_graph__())

@@ -43,7 +43,7 @@ def _aligned(nbytes: int) -> np.ndarray:
 
 def _yield_function() -> int:
     """The address of the system's call that offers the core to another thread."""
-    function = ctypes.windll.kernel32.SwitchToThread if sys.platform == "win32" else ctypes.CDLL(None).sched_yield
+    function = ctypes.CDLL("kernel32").SwitchToThread if sys.platform == "win32" else ctypes.CDLL(None).sched_yield
     return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 

@@ -31,7 +31,6 @@ _THREADS_POWER = 0.85
 _SHARD_SECONDS = 0.25
 """A shard's part of a column takes at least this long, beyond those that a worker always has."""
 _MOST_SHARDS_ON_A_WORKER = 8
-_LOCAL_BLOCK_SECONDS = 1e-3
 _BLOCK_WEIGHT = 16
 _LONGEST_BLOCK = 8
 _UNLIMITED = 2**62
@@ -109,8 +108,8 @@ def choose_shards(pace: Pace, resources: Resources, device: str) -> int:
 def choose_block(pace: Pace, resources: Resources, shards: int) -> int:
     """Longer blocks have fewer tasks and hops, but put more tiles on the critical path and balance the shards worse."""
     workers = resources.workers
-    overhead = (shards + workers + 1) * TASK_SECONDS if workers else _LOCAL_BLOCK_SECONDS
-    wanted = round(math.sqrt(_BLOCK_WEIGHT * overhead * max(workers, 1) / pace.column_seconds))
+    overhead = (shards + workers + 1) * TASK_SECONDS
+    wanted = round(math.sqrt(_BLOCK_WEIGHT * overhead * workers / pace.column_seconds))
     block = max(1, min(wanted, _LONGEST_BLOCK, pace.layout.tiles // (4 * shards)))
     logger.debug("blocks of %d tile rows, for columns of about %.2g s", block, pace.column_seconds)
     return block

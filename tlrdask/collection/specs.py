@@ -40,7 +40,7 @@ def choose_shape(header: Header, config: Config, resources: Resources, *, is_piv
     # A lone shard has nobody to hurry for. With pivoting, no row is known to be next.
     lookahead = config.lookahead and shards > 1 and not is_pivoted
     # Without lookahead, the other shards would wait for the whole of a block.
-    block = config.stride or choose_block(pace, resources, shards) if lookahead or shards == 1 else 1
+    block = config.stride or choose_block(pace, resources, shards) if lookahead else 1
     shape = GraphSpec(shards, block, resources.groups(layout), config.fuse, lookahead, resources.workers, pace)
     logger.debug("%s", shape)
     return shape

@@ -4,7 +4,8 @@
                  └─> diagonal ──────────────────────────────────────────────────┘
 
 A block's rows take the previous block's columns as the lead, and then their own as the corner. Joined, all that is one
-``tlr-lead``, so the critical path has one hop for each block.
+``tlr-lead``, so the critical path has one hop for each block. Without lookahead there are no teams to join, and the
+diagonal tile is factored while the tiles below it are sampled.
 """
 
 from __future__ import annotations
@@ -95,10 +96,9 @@ class _Factorization:
             self._corner = self._lead or self._leaving(block.start)
             self._lead = self._leaving(block.stop) if block.stop < self._far.stop else None
             self._far = range(self._deal.block_of(block.stop).stop, self._far.stop)
-        has_teams = self._shape.lookahead or self._shape.shards == 1
-        for s, party in self._shards.items():
-            party.turn = 1 + (s - self._deal.owner(self._far.start or block.start)) % self._shape.shards
-            party.team = make_key("step", self._plan.job, block.start, s, party.turn) if has_teams else None
+            for s, party in self._shards.items():
+                party.turn = 1 + (s - self._deal.owner(self._far.start)) % self._shape.shards
+                party.team = make_key("step", self._plan.job, block.start, s, party.turn)
 
     def _leaving(self, i: int) -> Party:
         """The block that starts at row i."""

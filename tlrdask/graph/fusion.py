@@ -122,11 +122,13 @@ def _tasks(plan: Plan, shape: GraphSpec) -> dict[Key, list[Step]]:
     tasks: dict[Key, list[Step]] = {}
     for key, members in teams.items():
         is_apart = _stays_apart(key, members, shape)
-        if members[0].team and not is_apart:
+        if is_apart:
+            tasks |= {step.key: [step] for step in _steps(members, [(stage,) for stage in STAGES])}
+        elif members[0].team:
             tasks[key] = list(_steps(members, [STAGES]))
         else:
-            # A chain without a team starts before its diagonal tile is factored, so its TRSM is a task of its own.
-            runs = [(stage,) for stage in STAGES] if is_apart else [STAGES[:-1], STAGES[-1:]]
+            # ARA need not wait for the diagonal tile.
+            runs = [STAGES[:-1], STAGES[-1:]] if getattr(members[0], "last", None) else [STAGES]
             tasks |= {step.key: [step] for step in _steps(members, runs)}
     return tasks
 

@@ -146,8 +146,8 @@ class _Inversion:
         return place("pick", (step, self._deal.owner(step)), _strip, self._spec, len(columns), cuts)
 
     def _team(self, stage: str, step: int, *where: int) -> Key | None:
-        has_teams = self._shape.lookahead or self._shape.shards == 1
-        return make_key(stage, self._plan.job, self._deal.block_of(step).start, *where) if has_teams else None
+        first = self._deal.block_of(step).start
+        return make_key(stage, self._plan.job, first, *where) if self._shape.lookahead else None
 
     def begin_block(self, block: range) -> None:
         for s, party in self._shards.items():
@@ -194,7 +194,7 @@ class _Inversion:
         self._offers.append(offers)
         with plan.team(self._team("diagonal", step, s)):
             own = plan.place("diagonal", (step, s, 0), _tile_inverse, self._spec, self._column)
-        team = self._team("lead", step, s, 0) if self._shape.lookahead else self._team("step", step, s, 1)
+        team = self._team("lead", step, s, 0)
         with plan.team(team):
             panel = plan.place("diagonal", (step, s, 1), _finish, self._reporter, self._column, own, offers)
             self._finished.append(panel)

@@ -125,11 +125,11 @@ class _Built:
 
     def column(self, k: int, shard: int) -> TaskRef:
         deal, block, worker = self._deal, self._deal.block_of(k), shard % self._workers
-        due = block.start - max(_AHEAD, 3 * deal.length)
+        due = block.start - max(_AHEAD, 2 * deal.length)
         after = [self._diagonals[due]] if due in self._diagonals else []
         # The worker's shards take turns, so that building follows them if they move.
         owners = range(worker, deal.shards, self._workers)
-        where = max(due + deal.length, 0), owners[block.start // deal.length % len(owners)], block.start
+        where = max(due, 0), owners[block.start // deal.length % len(owners)], block.start
         rows = _Rows(deal, self._workers, worker)
         return self._plan.place("compress", where, _build, self._source, self._spec, block, rows, *after)
 

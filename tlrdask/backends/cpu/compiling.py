@@ -31,7 +31,7 @@ def linked(signature: Any, **options: Any) -> Callable[[Callable[..., Any]], Any
 
     def compiled(function: Callable[..., Any]) -> Any:
         name = f"tlrdask_{function.__name__}"
-        _linked.append(cfunc(signature, cache=True, error_model="numpy", **options)(function))
+        _linked.append(cfunc(signature, **{"cache": True, "error_model": "numpy", **options})(function))
         llvmlite.binding.add_symbol(name, _linked[-1].address)
         return types.ExternalFunction(name, signature)
 

@@ -61,7 +61,7 @@ class _Covariances(NamedTuple):
     scales: int
     axes: int
     pieces: int
-    count: int
+    piece_count: int
     first: int
     add: int
     nu: float
