@@ -81,8 +81,8 @@ class Stages:
             # Couplings do not fit a row that was lost and recomputed.
             if state is None or state.origin != (tiles.version, tiles.shard.version):
                 state = ara.start((tiles.version, tiles.shard.version))
-            for stage in stages:
-                state = _ADVANCE[stage](ara, state)
+            # A projection runs whichever earlier stages are left, and so does a TRSM if the state started again.
+            state = ara.project(state) if stages[-1] in STAGES[-2:] else getattr(ara, stages[-1])(state)
             result, grown = tiles.solved(ara, state, diagonal) if is_last else (None, None)
         meter(ara.work)
         if grown is None:
@@ -91,7 +91,3 @@ class Stages:
         nbytes = grown.tiles.nbytes - tiles.shard.tiles.nbytes
         self.reporter.announce("tiles", tiles.column, tiles.index, state.work + ara.work, nbytes=nbytes, **facts)
         return result
-
-
-# Before the TRSM, `Ara.project` has nothing left to do, unless the state had to start again.
-_ADVANCE = {stage: getattr(Ara, stage) for stage in STAGES[:-1]} | {STAGES[-1]: Ara.project}

@@ -115,10 +115,10 @@ class Ara:
             offered = self.chooser.choose(len(state.rounds) + 1, self.candidates(state, waiting))
         return state.changed(couplings=couplings, samples=tuple(samples), offered=offered)
 
-    def reduce(self, state: AraState) -> AraState:
-        """Ω Sᵀ, in float64."""
+    def reduce(self, state: AraState, *, overwrite: bool = False) -> AraState:
+        """Ω Sᵀ, in float64. The parts may be overwritten unless they are the result of a task."""
         with self.work.phase("reduce"):
-            return state.changed(samples=(total(state.samples),)) if state.samples else state
+            return state.changed(samples=(total(state.samples, overwrite=overwrite),)) if state.samples else state
 
     def orthogonalize(self, state: AraState) -> AraState:
         """batchOrthog extends each basis Q by its samples. getConvergedTiles finds those with enough to spare."""
@@ -174,11 +174,23 @@ class Ara:
         bases = 8 * self.accuracy.tile_size * int(state.drawn[tiles].sum())
         return bases + sum(piece[tiles].nbytes for piece in state.couplings)
 
+    def converge(self, state: AraState) -> AraState:
+        """The rounds that are left: Algorithm 1 for each tile, in the batches of Algorithm 5."""
+        state = self.rebatch(state)
+        while len(state.batch):
+            is_sampled_here = not state.samples
+            # sampleLeft: Y = Ω Sᵀ, as a part for each precision, and then their sum
+            state = self.sample(state)
+            state = self.reduce(state, overwrite=is_sampled_here)
+            # batchOrthog: Q gains an orthonormal basis of Y − Y Qᵀ Q
+            state = self.orthogonalize(state)
+            # updateSubset: waiting tiles take the place of those that have converged
+            state = self.rebatch(state)
+        return state
+
     def project(self, state: AraState) -> AraState:
-        """Run the rounds that are left, however many, and then compress every tile."""
-        while len((state := self.rebatch(state)).batch):
-            state = self.orthogonalize(self.reduce(self.sample(state)))
-        return self._compress(state)
+        """S ≈ Qᵀ (Q S) for every tile, after any rounds that are left."""
+        return self._compress(self.converge(state))
 
     def _compress(self, state: AraState) -> AraState:
         """Every converged tile, as many at a time as the workspace has room for."""
@@ -191,11 +203,8 @@ class Ara:
             room = max(room, self.workspace - self._held(state, state.stages < COMPRESSED))
         while len(converged):
             count = max(1, int(np.add.accumulate(needs).searchsorted(room, "right")))
-            state, converged, needs = (
-                self._compress_together(state, converged[:count]),
-                converged[count:],
-                needs[count:],
-            )
+            state = self._compress_together(state, converged[:count])
+            converged, needs = converged[count:], needs[count:]
         return state
 
     def _compress_together(self, state: AraState, converged: np.ndarray) -> AraState:

@@ -110,7 +110,7 @@ class LowRankSums:
 
     With the u of all the Xⱼ stacked as U_x, and likewise U_y, the sum is U_xᵀ C U_y. C is block diagonal, with the
     *couplings* v(Xⱼ) v(Yⱼ)ᵀ. Each side has double and single terms, so C comes in four pieces, and only double by
-    double needs float64. `Run.over` gives any range of j.
+    double needs float64.
     """
 
     addends: Sequence[tuple[Pairs, int]]
@@ -125,24 +125,21 @@ class LowRankSums:
     sketches: dict[Any, Any] = field(default_factory=dict)
     """Ω and U_y Ωᵀ, for expressions with the same seed and Y to share."""
     _pieces: list[tuple[int, int]] = field(init=False)
+    """The pieces of C that are not empty: 0 for double or 1 for single terms, in X and in Y."""
 
     def __post_init__(self) -> None:
-        lefts, rights = ([p for p in (0, 1) if largest(side[p].u.rows)] for side in (self.left, self.right))
-        object.__setattr__(self, "_pieces", [(p, q) for p in lefts for q in rights])
-
-    @property
-    def coupling_count(self) -> int:
-        return len(self._pieces)
+        in_x, in_y = ([kind for kind in (0, 1) if largest(side[kind].u.rows)] for side in (self.left, self.right))
+        object.__setattr__(self, "_pieces", [(x, y) for x in in_x for y in in_y])
 
     @property
     def _backend(self) -> Backend:
         return self.right[0].u.backend
 
-    def _precision(self, single: int) -> int:
-        return SINGLE if single and not self.double else DOUBLE
+    def _precision(self, is_single: int) -> int:
+        return SINGLE if is_single and not self.double else DOUBLE
 
     def _lefts(self, tiles: Selection) -> dict[int, Run]:
-        return {p: self.left[p] if tiles is ALL else self.left[p].select(tiles) for p in dict(self._pieces)}
+        return {x: self.left[x] if tiles is ALL else self.left[x].select(tiles) for x in dict(self._pieces)}
 
     def costs(self, tiles: Selection, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (double, single), m = self.left, self.right[0].u.columns
@@ -151,22 +148,23 @@ class LowRankSums:
         return 8 * (couplings + samples * (4 * m + terms)), 2 * m * samples * terms
 
     def couple(self, tiles: Selection) -> Couplings:
-        lefts = {p: run.v.cut(run.starts, run.counts) for p, run in self._lefts(tiles).items()}
-        rights = [run.v.row_range(run.starts, run.counts).T for run in self.right]
-        return tuple(product(lefts[p], rights[q], self._precision(p or q)) for p, q in self._pieces)
+        """Cⱼ = v(Xⱼ) v(Yⱼ)ᵀ, for each piece."""
+        v_x = {x: run.v.cut(run.starts, run.counts) for x, run in self._lefts(tiles).items()}
+        v_y = [run.v.row_range(run.starts, run.counts).T for run in self.right]
+        return tuple(product(v_x[x], v_y[y], self._precision(x or y)) for x, y in self._pieces)
 
     def through_couplings(
         self, tiles: Selection, couplings: Couplings, operands: Sequence[Blocks]
     ) -> list[tuple[Blocks, Blocks]]:
-        """C x, given the rows of x for Y's double and single terms: each part, with the U_x that it goes with."""
-        found, cuts = [], {q: operands[q].cut(*self.right[q][2:]) for q in {q for _, q in self._pieces}}
-        for p, left in self._lefts(tiles).items():
-            weights = Blocks.empty(self._backend, left.u.rows, operands[0].columns, self._precision(p))
-            by_tile, add = weights.cut(left.starts, left.counts), False
-            for piece, coupling in zip(self._pieces, couplings, strict=True):
-                if piece[0] == p:
-                    multiply(by_tile, coupling, cuts[piece[1]], add=add)
-                    add = True
+        """C Z, given the rows of Z for Y's double and single terms: each part, with the U_x that it goes with."""
+        z = {y: operands[y].cut(self.right[y].starts, self.right[y].counts) for y in {y for _, y in self._pieces}}
+        found = []
+        for kind, left in self._lefts(tiles).items():
+            weights = Blocks.empty(self._backend, left.u.rows, operands[0].columns, self._precision(kind))
+            by_tile = weights.cut(left.starts, left.counts)
+            own = [(y, coupling) for (x, y), coupling in zip(self._pieces, couplings, strict=True) if x == kind]
+            for at, (y, coupling) in enumerate(own):
+                multiply(by_tile, coupling, z[y], add=at > 0)
             found.append((weights, left.u))
         return found
 
@@ -174,43 +172,54 @@ class LowRankSums:
         """At least that many rows of Ω, then U_y Ωᵀ for the double and the single terms."""
         known = self.sketches.get(self.double)
         if known is None or known[0].rows < samples:
-            starts, count = np.arange(known[0].rows if known else 0, samples, _CHUNK), -(-samples // _CHUNK) * _CHUNK
+            count, first = -(-samples // _CHUNK) * _CHUNK, known[0].rows if known else 0
             grown = [random_rows(self._backend, self.seed, count, self.right[0].u.columns)]
+            starts = np.arange(first, samples, _CHUNK)
             chunks = grown[0].row_range(starts, _CHUNK).T
-            for q, run in enumerate(self.right):
-                grown.append(Blocks.matrix(self._backend, run.u.rows, count, self._precision(q)))
+            for y, run in enumerate(self.right):
+                grown.append(Blocks.matrix(self._backend, run.u.rows, count, self._precision(y)))
                 if run.u.rows:
                     multiply(grown[-1].column_range(starts, _CHUNK), run.u, chunks)
                     if known:
-                        copy(grown[-1], known[1 + q])
+                        copy(grown[-1], known[1 + y])
             known = self.sketches[self.double] = grown
         return known
 
     def sample(self, tiles: Selection, couplings: Couplings, first: np.ndarray, count: np.ndarray) -> list[Blocks]:
-        """The paper's sampleLeft (Algorithm 4)."""
-        omega, *sketch = self._sketch(largest(first + count))
-        parts, omega = _Parts(self._backend, count, omega.columns), omega.row_range(first, count)
-        for weights, u in self.through_couplings(tiles, couplings, [x.column_range(first, count) for x in sketch]):
-            parts.add(weights.itemsize, weights.T, u, -1.0)
+        """The paper's sampleLeft (Algorithm 4): Ω Sᵀ = Ω Aᵀ − (C U_y Ωᵀ)ᵀ U_x."""
+        omega, *sketches = self._sketch(largest(first + count))
+        omega = omega.row_range(first, count)
+        parts = _Parts(self._backend, count, omega.columns)
+        # Z = U_y Ωᵀ, which all tiles share
+        z = [sketch.column_range(first, count) for sketch in sketches]
+        # − (C Z)ᵀ U_x
+        for weights, u_x in self.through_couplings(tiles, couplings, z):
+            parts.add(weights.itemsize, weights.T, u_x, -1.0)
+        # + (v Ωᵀ)ᵀ u, where A = uᵀ v
         for (u, v), itemsize in self.addends:
             parts.add(itemsize, product(v[tiles], omega.T, itemsize).T, u[tiles])
         return parts.listed()
 
     def project(self, tiles: Selection, couplings: Couplings, bases: Blocks) -> list[Blocks]:
-        """The paper's sampleLeftT. All the tiles meet U_y in one product."""
-        ranks, stacks = bases.rows, dict[int, tuple[Blocks, Blocks]]()
-        parts, ends = _Parts(self._backend, ranks, self.right[0].u.columns), np.add.accumulate(ranks)
-        for p, left in self._lefts(tiles).items():
-            weights = product(left.u, bases.T, self._precision(p)).cut(left.starts, left.counts)
-            for (part, q), coupling in zip(self._pieces, couplings, strict=True):
-                if part == p:
-                    add, right = q in stacks, self.right[q]
-                    if not add:
-                        stack = Blocks.matrix(self._backend, right.u.rows, int(ends[-1]), self._precision(q))
-                        stacks[q] = stack, stack.column_range(ends - ranks, ranks).cut(right.starts, right.counts)
-                    multiply(stacks[q][1], coupling.T, weights, add=add)
-        for q, (stack, _) in stacks.items():
-            parts.add(stack.itemsize, stack.T, self.right[q].u, -1.0, stacked=True)
+        """The paper's sampleLeftT: Q S = Q A − (Cᵀ U_x Qᵀ)ᵀ U_y."""
+        ranks, ends = bases.rows, np.add.accumulate(bases.rows)
+        parts = _Parts(self._backend, ranks, self.right[0].u.columns)
+        # W = U_x Qᵀ
+        weights = {
+            x: product(left.u, bases.T, self._precision(x)).cut(left.starts, left.counts)
+            for x, left in self._lefts(tiles).items()
+        }
+        for kind in dict.fromkeys(y for _, y in self._pieces):
+            # Z = Cᵀ W, with the tiles side by side
+            right = self.right[kind]
+            z = Blocks.matrix(self._backend, right.u.rows, int(ends[-1]), self._precision(kind))
+            by_tile = z.column_range(ends - ranks, ranks).cut(right.starts, right.counts)
+            own = [(x, coupling) for (x, y), coupling in zip(self._pieces, couplings, strict=True) if y == kind]
+            for at, (x, coupling) in enumerate(own):
+                multiply(by_tile, coupling.T, weights[x], add=at > 0)
+            # − Zᵀ U_y, in one product for all tiles
+            parts.add(z.itemsize, z.T, right.u, -1.0, stacked=True)
+        # + (u Qᵀ)ᵀ v
         for (u, v), itemsize in self.addends:
             parts.add(itemsize, product(u[tiles], bases.T, itemsize).T, v[tiles])
         return parts.listed()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from tlrdask.backends.blocks import ALL, Blocks, Elimination, Selection, copy, eliminate, largest, multiply, product
+from tlrdask.backends.blocks import Blocks, Elimination, copy, eliminate, largest, multiply, product
 from tlrdask.tiles.low_rank import Pairs
 
 # Pivots of a Gram matrix below this share of the largest are mostly rounding.
@@ -18,12 +18,6 @@ def _pivots(found: Elimination) -> np.ndarray:
     return _checked(found.factor.backend.to_host(found.pivots))
 
 
-def _both_pivots(first: Elimination, second: Elimination) -> np.ndarray:
-    """With one wait for the device."""
-    backend = first.factor.backend
-    return _checked(backend.to_host(backend.xp.stack([first.pivots, second.pivots])))
-
-
 def _checked(pivots: np.ndarray) -> np.ndarray:
     if np.isnan(pivots[..., 0]).any():
         raise np.linalg.LinAlgError("a tile cannot be compressed: its entries overflow or are not finite")
@@ -33,6 +27,36 @@ def _checked(pivots: np.ndarray) -> np.ndarray:
 def _deflate(rows: Blocks, bases: Blocks) -> None:
     if np.count_nonzero(bases.rows):
         multiply(rows, product(rows, bases.T), bases, -1.0, add=True)
+
+
+def _polish(rough: Blocks, known: Blocks) -> Elimination:
+    """Orthonormalize once more, in place. Vectors that were only rounding error drop out."""
+    _deflate(rough, known)
+    second = eliminate(rough, _VANISHED)
+    copy(rough, product(second.transform, rough))
+    return second
+
+
+def _new_vectors(first: Elimination, rest: Blocks, known: Blocks, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Write an orthonormal basis of ``rest`` behind ``known``. Returns the first pivots, and how many it has."""
+    pivots = _pivots(first)
+    added = np.count_nonzero(pivots, axis=1)
+    new = multiply(known.row_range(known.rows, added), first.transform.top(added), rest)
+    # Elsewhere the loss of orthogonality, weighted by the size of each direction, is far below the cutoff.
+    careful = np.flatnonzero((known.rows > 0) | (_GRAM_RESOLUTION * pivots.max(axis=1) > floors))
+    if np.count_nonzero(added[careful]):
+        added[careful] = np.count_nonzero(_pivots(_polish(new[careful], known[careful])), axis=1)
+    return pivots, added
+
+
+def _new_vectors_with_one_wait(
+    first: Elimination, rest: Blocks, known: Blocks, floors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same for a device, which polishes all tiles, zero rows too, rather than let the host read the ranks."""
+    backend = rest.backend
+    second = _polish(multiply(known.row_range(known.rows, rest.rows), first.transform, rest), known)
+    pivots, kept = _checked(backend.to_host(backend.xp.stack([first.pivots, second.pivots])))
+    return pivots, np.count_nonzero(kept, axis=1)
 
 
 def extend(bases: Blocks, samples: Blocks, cutoffs: np.ndarray) -> tuple[Blocks, np.ndarray]:
@@ -51,22 +75,8 @@ def extend(bases: Blocks, samples: Blocks, cutoffs: np.ndarray) -> tuple[Blocks,
     while True:
         _deflate(rest, known)
         first = eliminate(rest, floors, _GRAM_RESOLUTION, most=m - known.rows)
-        found = rest.rows
-        careful: Selection = ALL
-        if backend.reads_freely:
-            pivots = _pivots(first)
-            found = np.count_nonzero(pivots, axis=1)
-            # Otherwise the loss of orthogonality, weighted by the size of each direction, is far below the cutoff.
-            careful = np.flatnonzero((known.rows > 0) | (_GRAM_RESOLUTION * pivots.max(axis=1) > floors))
-        new = multiply(known.row_range(known.rows, found), first.transform.top(found), rest)
-        added = found.copy()
-        if not backend.reads_freely or found[careful].any():
-            rough = new[careful]
-            _deflate(rough, known[careful])
-            second = eliminate(rough, _VANISHED)
-            copy(rough, product(second.transform, rough))
-            pivots, kept = (pivots, _pivots(second)) if backend.reads_freely else _both_pivots(first, second)
-            added[careful] = np.count_nonzero(kept, axis=1)
+        new_vectors = _new_vectors if backend.reads_freely else _new_vectors_with_one_wait
+        pivots, added = new_vectors(first, rest, known, floors)
         ranks[tiles] += added
         again = (_GRAM_RESOLUTION * pivots.max(axis=1) > floors) & (ranks[tiles] < m)
         if not np.count_nonzero(again):
@@ -87,11 +97,15 @@ def truncate(bases: Blocks, projections: Blocks, cutoffs: np.ndarray, metric: Bl
     do, which a basis from `extend` sees to. The rows of u have norms near 1. ``metric`` is that of B and of v,
     as `eliminate` takes it.
     """
+    # B = F₁ᵀ W, with W = T₁ B
     first = eliminate(projections, (_BELOW_NOTICE * cutoffs[0]) ** 2, metric=metric)
+    # F₁ = F₂ᵀ Z, with Z = T₂ F₁
     second = eliminate(first.factor, cutoffs[0] ** 2)
     if projections.backend.reads_freely:
         _pivots(first)
     sizes = np.sort(_pivots(second), axis=1)[:, ::-1]
     ranks = np.count_nonzero(sizes > cutoffs[: sizes.shape[1]] ** 2, axis=1)
+    # u = Z Q and v = F₂ W
     u = product(product(second.transform.top(ranks), first.factor), bases)
-    return Pairs(u, product(product(second.factor.top(ranks), first.transform), projections))
+    v = product(product(second.factor.top(ranks), first.transform), projections)
+    return Pairs(u, v)

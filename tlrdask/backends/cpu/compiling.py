@@ -10,6 +10,8 @@ import llvmlite.binding
 from numba import cfunc, njit, types
 from numba.extending import intrinsic
 
+from tlrdask.backends import checking
+
 COMPILE: dict[str, Any] = {"nogil": True, "cache": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 REORDER = {"reassoc", "contract", "nsz"}
 _linked: list[Any] = []
@@ -20,8 +22,9 @@ def entry(signature: Any, **options: Any) -> Callable[[Callable[..., Any]], Any]
 
     def compiled(function: Callable[..., Any]) -> Any:
         dispatcher = njit(signature, **COMPILE, **options)(function)
-        # The dispatcher checks the arguments' types, in tables that it grows without a lock. That needs the GIL.
-        return dispatcher.get_overload(signature) if sysconfig.get_config_var("Py_GIL_DISABLED") else dispatcher
+        # The dispatcher checks the arguments' types. That is slow, and it grows tables without a lock of its own.
+        is_checked = checking.IS_ON and not sysconfig.get_config_var("Py_GIL_DISABLED")
+        return dispatcher if is_checked else dispatcher.get_overload(signature)
 
     return compiled
 
