@@ -16,12 +16,13 @@ from tlrdask.collection import checks
 from tlrdask.collection.config import Config
 from tlrdask.collection.header import Header, Recipe
 from tlrdask.collection.sizing import Resources, check_layout, choose_tile_size
+from tlrdask.collection.specs import choose_shape
 from tlrdask.compress.column import CompressSpec
 from tlrdask.compress.ordering import ORDERINGS, choose_ordering
 from tlrdask.compress.sources import ArraySource, FunctionSource, KernelSource, Source
 from tlrdask.compress.white_noise import white_variance
 from tlrdask.graph import compress
-from tlrdask.graph.layer import LazyPanels
+from tlrdask.graph.layer import LazyPanels, cyclic_groups
 from tlrdask.kernels import Kernel, Rotated
 from tlrdask.matrix import Matrix
 from tlrdask.tiles.layout import Layout
@@ -252,7 +253,10 @@ class _Construction:
         if points is not None:
             ordering = choose_ordering(points, kernel) if config.ordering == "auto" else config.ordering
             self.permutation = ORDERINGS[ordering](points, self.layout.tile_size)
-        self.groups = resources.groups(self.layout)
+        shape = choose_shape(
+            Header("", self.layout, self.permutation, device, tol, dimension=self.dimension), config, resources
+        )
+        self.groups = cyclic_groups(self.layout.tiles, shape.groups, shape.block)
         self.lacks_points = points is None
 
     def token(self, *inputs: Any) -> str:

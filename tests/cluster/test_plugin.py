@@ -1,5 +1,7 @@
 """The plugin's decisions, on real worker processes."""
 
+from collections import Counter
+
 import dask
 import numpy as np
 import pytest
@@ -9,8 +11,9 @@ from distributed import Event, get_task_stream, wait
 import tlrdask as tlr
 from tests.support import exponential, factor_error, random_points, wait_until
 from tlrdask.cluster.job import Job
-from tlrdask.cluster.keys import STAGES, parse_key
+from tlrdask.cluster.keys import parse_key
 from tlrdask.collection.sizing import Resources, choose_shards
+from tlrdask.graph.shape import Pace
 from tlrdask.tiles.layout import Layout
 
 pytestmark = pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")
@@ -74,24 +77,44 @@ def test_every_stage_is_a_task_and_shards_stay_on_their_workers(client, plugin):
 
 
 def test_a_kept_matrixs_diagonal_tiles_are_factored_where_they_lie(client, plugin):
-    wait(A := matrix().persist())
+    with dask.config.set({"tlrdask.stride": 2}):
+        wait(A := matrix().persist())
     holders = {key[1]: set(workers) for key, workers in client.who_has(A).items() if "compression" in key[0]}
-    with get_task_stream() as stream:
+    with dask.config.set({"tlrdask.stride": 2, "tlrdask.fuse": False}), get_task_stream() as stream:
         tlr.cholesky(A).compute()
     factored = {task["key"][1]: {task["worker"]} for task in stream.data if key_split(task["key"]) == "tlr-diagonals"}
     assert len(factored) == 8 and all(factored[k] <= holders[k] for k in range(8))
     assert len(set.union(*factored.values())) == 2
 
 
-@pytest.mark.parametrize("count", [2, 5, 64])
-def test_every_worker_that_joins_gets_a_shard_until_the_cluster_has_doubled(count):
+@pytest.mark.parametrize(("count", "grown", "dimension"), [(2, 4, 2), (64, 128, 2), (1, 16, 3), (5, 80, 3)])
+def test_workers_that_join_or_replace_one_get_shards(count, grown, dimension):
     job, workers = Job(), [f"{worker:03}" for worker in range(count)]
-    shards = range(choose_shards(Layout(2**20, 1024), Resources(count, count, 2**40)))
+    pace = Pace.expected(Layout(2**20, 2048), dimension, 1e-6, speed=1)
+    shards = range(choose_shards(pace, Resources(count, count, 2**40), "cpu"))
     assert {job.worker_for(shard, workers) for shard in shards} == set(workers)
-    for newcomer in range(count, 2 * count):
+    for newcomer in range(count, grown + 1):
+        if newcomer == grown:
+            workers.pop(0)
+            assert {job.worker_for(shard, workers) for shard in shards} == set(workers)
         workers.append(f"{newcomer:03}")
         job.share_with(workers[-1], workers)
         assert {job.worker_for(shard, workers) for shard in shards} == set(workers)
+
+
+@pytest.mark.parametrize(("slowness", "left"), [(1.0, 4), (1.2, 4), (2.5, 2), (30.0, 0)])
+def test_a_slow_worker_is_left_fewer_shards(slowness, left):
+    job, workers, now = Job(), ["fast", "slow"], 0.0
+    for _ in range(20):
+        counts = Counter(job.worker_for(shard, workers) for shard in range(8))
+        seconds = {"fast": counts["fast"], "slow": counts["slow"] * slowness}
+        for worker in counts:
+            job.load.assigned(worker, worker, now)
+            job.load.ended(worker, now + seconds[worker])
+        now += max(seconds.values())
+        for shard in range(8):
+            job.after_turn(shard, workers, now)
+    assert counts["slow"] == left
 
 
 def test_no_barrier_separates_columns():
@@ -110,7 +133,7 @@ def held_kernel(x, y):
 
 def test_two_run_at_once_and_a_finished_or_cancelled_one_leaves_nothing(client, shared_cluster, plugin):
     Event("go").clear()
-    A = matrix(held_kernel)
+    A = matrix(held_kernel).persist()
     first, second, doomed = (tlr.cholesky(A, shift=shift).persist() for shift in (0, 1, 2))
     wait_until(lambda: len(plugin.jobs) == 4)
     client.cancel(doomed)
@@ -121,6 +144,7 @@ def test_two_run_at_once_and_a_finished_or_cancelled_one_leaves_nothing(client, 
     assert factor_error(first, exponential(POINTS)) <= 1e-5
     assert factor_error(second, exponential(POINTS) + np.eye(640)) <= 1e-5
     del first, second, doomed
+    del A
     wait_until(lambda: not shared_cluster.scheduler.tasks and not plugin.jobs)
 
 
@@ -141,9 +165,9 @@ def test_the_critical_path_and_then_earlier_columns_come_first_within_the_users_
     wait([usual, urgent])
     jobs = [parse_key(F.__dask_keys__()[0]).job for F in (urgent, usual)]
     places = [place for _, key in sorted(tasks, key=lambda task: task[0]) if (place := parse_key(key))]
-    order = [(jobs.index(p.job), p.urgency >= 0, p.column, STAGES.index(p.stage)) for p in places if p.job in jobs]
+    order = [(jobs.index(p.job), p.urgency >= 0, p.column) for p in places if p.job in jobs]
     assert {p.urgency < 0 for p in places if p.stage == "diagonal"} == {True}
-    assert order == sorted(order) and len(set(order)) > 100
+    assert order == sorted(order) and len(order) > 100
 
 
 def test_a_failed_one_leaves_nothing(client, shared_cluster, plugin):

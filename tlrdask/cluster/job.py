@@ -10,6 +10,13 @@ from typing import Any
 from dask.typing import Key
 
 from tlrdask.cluster.keys import Place
+from tlrdask.cluster.load import Load
+
+# Loads are compared over at least this long, and over a turn of every shard.
+_LEAST_SECONDS = 2.0
+_ALWAYS_BUSY = 0.9
+# A move costs a transfer, so it must shorten the slowest worker's time to this share.
+_WORTH_A_MOVE = 0.8
 
 
 @dataclass
@@ -21,6 +28,9 @@ class Job:
     """Decisions, remembered so that a recomputed task gets the same one."""
     flops: float = 0.0
     seconds: float = 0.0
+    load: Load = field(default_factory=Load)
+    _turns: set[int] = field(default_factory=set)
+    """The shards that have had a diagonal tile since loads were last compared."""
 
     def worker_for(self, owner: int, workers: Collection[str]) -> str:
         """The worker of an owner, chosen anew if it has left. ``workers`` is not empty."""
@@ -40,9 +50,24 @@ class Job:
                 busiest = max(workers, key=lambda worker: load[worker])
                 if load[busiest] <= load[newcomer] + 1:
                     break
-                self.owners[max(h for h, worker in self.owners.items() if worker == busiest and (h < 0) == kind)] = (
-                    newcomer
-                )
+                held = [owner for owner, worker in self.owners.items() if worker == busiest and (owner < 0) == kind]
+                self.owners[max(held)] = newcomer
+
+    def after_turn(self, shard: int, workers: Collection[str], now: float) -> None:
+        """Now and then, move a shard from a worker that holds the others up to one that has time for it."""
+        self._turns.add(shard)
+        is_due = self.load.since is not None and now - self.load.since >= _LEAST_SECONDS
+        if not is_due or len(self._turns) < sum(owner >= 0 for owner in self.owners):
+            return
+        self._turns.clear()
+        shares, counts = self.load.take_shares(now), self._load(workers, shard)
+        if len(counts) < 2:
+            return
+        slowest = max(counts, key=lambda worker: shares.get(worker, 0.0))
+        with_one_more = {worker: shares.get(worker, 0.0) * (count + 1) / count for worker, count in counts.items()}
+        fastest = min(with_one_more, key=with_one_more.__getitem__)
+        if shares.get(slowest, 0.0) >= _ALWAYS_BUSY and with_one_more[fastest] <= _WORTH_A_MOVE * shares[slowest]:
+            self.owners[max(owner for owner, worker in self.owners.items() if worker == slowest)] = fastest
 
     def _load(self, workers: Collection[str], like: int) -> Counter[str]:
         # Shards are work, and groups of finished panels (negative owners) are memory: each is spread on its own.

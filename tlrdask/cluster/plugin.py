@@ -6,6 +6,7 @@ none of its tasks is waiting or running, whether that job finished, failed or wa
 
 from __future__ import annotations
 
+import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -64,6 +65,8 @@ class TlrPlugin(SchedulerPlugin):
         elif finish == "memory":
             for waiter in task.waiters or ():
                 self._pin_if_ready(waiter)
+        if "processing" in (start, finish):
+            self._note_load(task, finish)
         if (start in _PENDING) == (finish in _PENDING) or not (place := parse_key(key)):
             return
         if finish in _PENDING:
@@ -73,6 +76,16 @@ class TlrPlugin(SchedulerPlugin):
             if not job.pending:
                 del self.jobs[place.job]
             self.monitor.task_ended(key, place, was_last=not job.pending)
+
+    def _note_load(self, task: TaskState, finish: str) -> None:
+        if not (place := parse_key(task.key)) or not (job := self.jobs.get(place.job)):
+            return
+        now = time.monotonic()
+        job.load.ended(task.key, now)
+        if task.processing_on:
+            job.load.assigned(task.key, task.processing_on.address, now)
+        elif finish == "memory" and place.stage in ("lead", "diagonal"):
+            job.after_turn(place.owner, self._pins.allowed(task), now)
 
     def _adopt(self, task: TaskState, place: Place) -> None:
         job = self.jobs.setdefault(place.job, Job())

@@ -36,7 +36,7 @@ class Collection(DaskMethodsMixin, NumpyDispatch):
     _kind: ClassVar[str]
     """Its name in a store."""
     _linear_operation: ClassVar[Operation]
-    _make_groups: ClassVar[Callable[[int, int], list[range]]]
+    _make_groups: ClassVar[Callable[[int, int], Sequence[Sequence[int]]]]
 
     __array_priority__ = 20  # So that CuPy and SciPy leave x @ A to us.
     __dask_scheduler__ = staticmethod(da.Array.__dask_scheduler__)

@@ -30,7 +30,7 @@ _GPU_SPEED = 50.0
 _THREADS_POWER = 0.85
 _SHARD_SECONDS = 0.25
 """A shard's part of a column takes at least this long, beyond those that a worker always has."""
-_MOST_SHARDS_ON_A_WORKER = 8
+_MOST_SHARDS_ON_A_WORKER = 16
 _BLOCK_WEIGHT = 16
 _LONGEST_BLOCK = 8
 _UNLIMITED = 2**62

@@ -13,7 +13,7 @@ from dask.tokenize import tokenize
 
 from tlrdask.backends import Device, get_backend
 from tlrdask.cluster import link
-from tlrdask.graph.layer import Layer, LazyPanels, collect, group_owner, meter
+from tlrdask.graph.layer import Layer, LazyPanels, collect, group_owner, meter, owners_of
 from tlrdask.linalg.arithmetic import diagonal_of, inner_product
 from tlrdask.linalg.summary import Summary
 from tlrdask.tiles.layout import Layout
@@ -44,7 +44,7 @@ def map_panels(
     """The matrix whose panel k is ``functions[k]`` of the operands' panels k."""
     layer, groups = Layer(job), operands[0].groups
     started = layer.place("start", (0, group_owner(0)), link.register_plugin)
-    owners = {k: group_owner(g) for g, group in enumerate(groups) for k in group}
+    owners = owners_of(groups)
     panels = [
         layer.place("compress", (k, owners[k]), _panel, device, f, [TaskRef(x.panels[k]) for x in operands], started)
         for k, f in enumerate(functions)

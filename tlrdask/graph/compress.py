@@ -20,7 +20,7 @@ from tlrdask.compress.column import CompressSpec, compress_column
 from tlrdask.compress.sources import Source
 from tlrdask.compress.tolerance import demand_of
 from tlrdask.errors import AccuracyWarning
-from tlrdask.graph.layer import Layer, LazyPanels, collect, cyclic_groups, group_owner, meter
+from tlrdask.graph.layer import Group, Layer, LazyPanels, collect, group_owner, meter, owners_of
 from tlrdask.tiles.panel import MatrixPanel
 
 _BLOCK_ROWS = 2048
@@ -49,15 +49,13 @@ def _gather(job: str, spec: CompressSpec, index: int, crossed: list[blocks.Block
     return _announced(job, blocks.gather_column(spec, index, crossed), spec.layout.tiles)
 
 
-def from_source(job: str, source: Source, spec: CompressSpec, groups: int, *, lacks_points: bool) -> LazyPanels:
-    layer, tiles = Layer(job), spec.layout.tiles
+def from_source(job: str, source: Source, spec: CompressSpec, groups: list[Group], *, lacks_points: bool) -> LazyPanels:
+    layer, tiles, owners = Layer(job), spec.layout.tiles, owners_of(groups)
     held = layer.hold(f"tlr-source-{job}", source)
     scaled = layer.place("start", (0, group_owner(0)), _start, held, spec)
-    panels = [
-        layer.place("compress", (k, group_owner(k % groups)), _compress, job, held, scaled, k) for k in range(tiles)
-    ]
+    panels = [layer.place("compress", (k, owners[k]), _compress, job, held, scaled, k) for k in range(tiles)]
     name = f"tlr-matrix-{job}"
-    lazy = collect(layer, name, spec.layout, panels, cyclic_groups(tiles, groups), lacks_points=lacks_points)
+    lazy = collect(layer, name, spec.layout, panels, groups, lacks_points=lacks_points)
     return replace(lazy, origin=(held.key, spec))
 
 
@@ -105,9 +103,11 @@ def _settle(spec: CompressSpec, dtype: np.dtype, surveys: list[blocks.Survey]) -
     return settled
 
 
-def from_dask_array(job: str, array: da.Array, spec: CompressSpec, groups: int, *, lacks_points: bool) -> LazyPanels:
+def from_dask_array(
+    job: str, array: da.Array, spec: CompressSpec, groups: list[Group], *, lacks_points: bool
+) -> LazyPanels:
     """Each block is compressed where it appears and then dropped, so the array need not fit in memory."""
-    layer, layout = Layer(job), spec.layout
+    layer, layout, owners = Layer(job), spec.layout, owners_of(groups)
     per_block = max(1, min(_BLOCK_ROWS, int(max(array.chunksize))) // layout.tile_size)
     array = array.rechunk(per_block * layout.tile_size)
     count, sizes = array.numblocks[0], array.chunks[0]
@@ -139,6 +139,6 @@ def from_dask_array(job: str, array: da.Array, spec: CompressSpec, groups: int, 
     panels = []
     for k in range(layout.tiles):
         crossed = [compressed[i, k // per_block] for i in range(k // per_block, count)]
-        panels.append(layer.place("compress", (k, group_owner(k % groups)), _gather, job, scaled, k, crossed))
+        panels.append(layer.place("compress", (k, owners[k]), _gather, job, scaled, k, crossed))
     name = f"tlr-matrix-{job}"
-    return collect(layer, name, layout, panels, cyclic_groups(layout.tiles, groups), [below], lacks_points=lacks_points)
+    return collect(layer, name, layout, panels, groups, [below], lacks_points=lacks_points)

@@ -17,7 +17,7 @@ from tlrdask.cluster.keys import make_key
 from tlrdask.graph import tasks
 from tlrdask.graph.checkpoint import Epochs, restore_panel, restore_shard, resume
 from tlrdask.graph.fusion import fuse
-from tlrdask.graph.layer import LazyPanels, collect, consecutive_groups, group_owner
+from tlrdask.graph.layer import LazyPanels, collect, consecutive_groups, owners_of
 from tlrdask.graph.plan import Plan
 from tlrdask.graph.shape import GraphSpec
 from tlrdask.graph.stages import Reporter, Stages
@@ -60,7 +60,7 @@ class _Factorization:
         self._reporter = Reporter(plan.job, spec)
         self._finished = checkpoint.order if checkpoint else ()
         self._deal = Deal(len(self._finished), spec.layout.tiles, shape.block, shape.shards)
-        self._keepers = [group_owner(g) for g, group in enumerate(groups) for _ in group]
+        self._keepers = list(owners_of(groups).values())
         """The owner of each finished row."""
         self._epochs = Epochs(plan, checkpoint, self._deal, self._keepers) if checkpoint else None
         self._shards: dict[int, Party] = {}

@@ -19,7 +19,7 @@ from tlrdask.backends import Array
 from tlrdask.cluster.keys import make_key
 from tlrdask.graph.fusion import fuse
 from tlrdask.graph.inverse_check import add_check
-from tlrdask.graph.layer import LazyPanels, collect, cyclic_groups, group_owner, meter
+from tlrdask.graph.layer import Group, LazyPanels, collect, cyclic_groups, group_owner, meter
 from tlrdask.graph.plan import Plan
 from tlrdask.graph.shape import GraphSpec
 from tlrdask.graph.stages import Reporter, Stages
@@ -65,8 +65,8 @@ def _start(reporter: Reporter, factor: Summary) -> Scale:
         return Scale.of(factor, reporter.spec.tol)
 
 
-def _cut(columns: range, panels: Sequence[FactorPanel], *after: Any) -> list[LowRankTiles]:
-    return [panel.low_rank.window(columns.start, len(columns)) for panel in panels]
+def _cut(columns: Group, panels: Sequence[FactorPanel], *after: Any) -> list[LowRankTiles]:
+    return [panel.low_rank.window(columns[0], len(columns)) for panel in panels]
 
 
 def _strip(spec: FactorSpec, width: int, cuts: Sequence[Sequence[LowRankTiles]]) -> TileRows:
@@ -98,7 +98,7 @@ def _last_tiles(rows: InverseRows) -> LastTiles:
     return LastTiles.of(rows.shard)
 
 
-def _unpivoted(factor: Summary, indices: range, rows: InverseRows) -> dict[int, MatrixPanel]:
+def _unpivoted(factor: Summary, indices: Group, rows: InverseRows) -> dict[int, MatrixPanel]:
     return inverse.unpivoted(factor.order, indices, rows.shard)
 
 
@@ -111,7 +111,7 @@ def _kept(panel: MatrixPanel) -> MatrixPanel:
 
 
 def invert(job: str, factor: LazyPanels, spec: FactorSpec, shape: GraphSpec) -> LazyPanels:
-    plan, groups = Plan(job), cyclic_groups(spec.layout.tiles, shape.groups)
+    plan, groups = Plan(job), cyclic_groups(spec.layout.tiles, shape.groups, shape.block)
     deal = Deal(0, spec.layout.tiles, shape.block, shape.shards)
     method = _Inversion(plan, factor, spec, shape, deal)
     sweep(plan, shape, method, deal.blocks)
@@ -126,7 +126,7 @@ class _Inversion:
         self._plan, self._factor, self._spec, self._shape, self._deal = plan, factor, spec, shape, deal
         self._reporter = Reporter(plan.job, spec)
         self._scale = plan.place("start", (0, 0), _start, self._reporter, TaskRef(factor.summary))
-        self._strips = {k: (columns, self._strip(columns)) for columns in factor.groups for k in columns[-1:]}
+        self._strips = {columns[-1]: (columns, self._strip(columns)) for columns in factor.groups}
         self._shards: dict[int, Party] = {}
         self._corner: Party | None = None
         self._lead: Party | None = None
@@ -135,13 +135,13 @@ class _Inversion:
         self._offers: list[list[TaskRef]] = []
         self.stages = Stages(self._reporter, _InverseTiles)
 
-    def _strip(self, columns: range) -> TaskRef:
+    def _strip(self, columns: Group) -> TaskRef:
         """These columns of L, from its rows. The cuts are views, so only they travel."""
-        step, place = self._deal.stop - columns.stop, self._plan.place
+        step, place = self._deal.stop - 1 - columns[-1], self._plan.place
         cuts = [
             place("pick", (step, group_owner(g)), _cut, columns, self._factor.group(rows), self._scale)
             for g, rows in enumerate(self._factor.groups)
-            if rows.stop > columns.start
+            if rows[-1] >= columns[0]
         ]
         return place("pick", (step, self._deal.owner(step)), _strip, self._spec, len(columns), cuts)
 
@@ -177,7 +177,7 @@ class _Inversion:
             self._columns, self._columns_of_l = self._strips[k]
         due = self._deal.block_of(step).start - max(_AHEAD, 2 * self._deal.length)
         after = self._offers[due][-1:] if due >= 0 else []
-        inputs = self._scale, TaskRef(self._factor.panels[k]), self._columns_of_l, k - self._columns.start, *after
+        inputs = self._scale, TaskRef(self._factor.panels[k]), self._columns_of_l, k - self._columns[0], *after
         with self._plan.team(self._team("pivot", step, s, 0)):
             self._column = self._plan.place("pivot", (step, s), _column, self._spec, *inputs)
         return self._parties()
@@ -206,7 +206,7 @@ class _Inversion:
         else:
             self._join_shard(step, s, row)
 
-    def panels(self, groups: list[range]) -> list[TaskRef]:
+    def panels(self, groups: list[Group]) -> list[TaskRef]:
         """Each with its group. After pivoting, a column in the matrix's order is part of a whole row."""
         place, last, summary = self._plan.place, self._deal.stop, TaskRef(self._factor.summary)
         panels: dict[int, TaskRef] = {}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +24,8 @@ from tlrdask.linalg.summary import Digest, Summary, digests, summarize
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.panel import Panel
 from tlrdask.tiles.work import Work
+
+Group = Sequence[int]
 
 
 class UnfusedTask(Task):
@@ -101,7 +103,7 @@ class LazyPanels:
     graph: HighLevelGraph
     panels: tuple[Key, ...]
     summary: Key
-    groups: tuple[range, ...]
+    groups: tuple[Group, ...]
     """Positions of panels that share a worker. A factor's are consecutive, and in order."""
     digests: tuple[Key, ...] = ()
     """The tasks between the panels and the summary. `Client.cancel` fails unless they are among our keys."""
@@ -131,7 +133,7 @@ def collect(
     name: str,
     layout: Layout,
     panels: list[TaskRef],
-    groups: Iterable[range],
+    groups: Iterable[Group],
     below: Iterable[HighLevelGraph] = (),
     check: TaskRef | None = None,
     *,
@@ -151,7 +153,7 @@ def collect(
     )
 
 
-def hold(name: str, panels: Iterable[Panel], summary: Summary, groups: Iterable[range]) -> LazyPanels:
+def hold(name: str, panels: Iterable[Panel], summary: Summary, groups: Iterable[Group]) -> LazyPanels:
     """Panels in memory, as a graph."""
     layer = Layer(name)
     keys = tuple(layer.hold((name, position), panel).key for position, panel in enumerate(panels))
@@ -159,8 +161,15 @@ def hold(name: str, panels: Iterable[Panel], summary: Summary, groups: Iterable[
     return LazyPanels(name, layer.on_top_of(name, ()), keys, key, tuple(groups))
 
 
-def cyclic_groups(tiles: int, count: int) -> list[range]:
-    return [range(first, tiles, count) for first in range(min(tiles, count))]
+def cyclic_groups(tiles: int, count: int, block: int = 1) -> list[Group]:
+    """Dealt out in blocks as a factorization's rows are, a matrix's diagonal tiles lie where they will be factored."""
+    count = min(count, -(-tiles // block))
+    return [tuple(k for k in range(tiles) if k // block % count == group) for group in range(count)]
+
+
+def owners_of(groups: Iterable[Group]) -> dict[int, int]:
+    """Of each position."""
+    return {k: group_owner(g) for g, group in enumerate(groups) for k in group}
 
 
 def consecutive_groups(tiles: int, count: int) -> list[range]:

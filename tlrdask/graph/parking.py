@@ -16,7 +16,7 @@ from dask.tokenize import tokenize
 
 from tlrdask.backends import Array
 from tlrdask.backends.process import after_fork, module_lock
-from tlrdask.graph.layer import Layer, LazyPanels, collect, group_owner
+from tlrdask.graph.layer import Layer, LazyPanels, collect, owners_of
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.low_rank import LowRankTiles
 from tlrdask.tiles.panel import MatrixPanel
@@ -98,8 +98,6 @@ def _park(panel: MatrixPanel) -> MatrixPanel:
 
 def park(matrix: LazyPanels, layout: Layout) -> LazyPanels:
     """The same matrix, each of its panels written to a temporary file as soon as it is built."""
-    layer, owners = Layer(tokenize("park", matrix.name)), {k: g for g, group in enumerate(matrix.groups) for k in group}
-    panels = [
-        layer.place("compress", (k, group_owner(owners[k])), _park, TaskRef(key)) for k, key in enumerate(matrix.panels)
-    ]
+    layer, owners = Layer(tokenize("park", matrix.name)), owners_of(matrix.groups)
+    panels = [layer.place("compress", (k, owners[k]), _park, TaskRef(key)) for k, key in enumerate(matrix.panels)]
     return collect(layer, f"tlr-matrix-{layer.job}", layout, panels, matrix.groups, [matrix.graph])

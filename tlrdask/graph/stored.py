@@ -12,7 +12,7 @@ from dask.typing import Key
 from tlrdask.backends import Device, get_backend
 from tlrdask.cluster import link
 from tlrdask.errors import AccuracyWarning
-from tlrdask.graph.layer import Layer, LazyPanels, group_owner
+from tlrdask.graph.layer import Group, Layer, LazyPanels, group_owner
 from tlrdask.linalg.summary import Digest, Summary, digests, summarize
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.panel import Panel
@@ -33,7 +33,7 @@ def visiting_graph(
 
 
 def reading_graph(
-    job: str, name: str, layout: Layout, device: Device, saved: Sequence[SavedPanel], groups: Sequence[range]
+    job: str, name: str, layout: Layout, device: Device, saved: Sequence[SavedPanel], groups: Sequence[Group]
 ) -> LazyPanels:
     """The summary does not depend on the panels, so ranks and determinants cost no reading of tiles."""
     layer = Layer(job)

@@ -237,7 +237,7 @@ def start_row(spec: FactorSpec, finished: MatrixPanel, panel: FactorPanel) -> In
     return InverseRows(shard, weighted, (finished.norm, _heaviest(row)[1]))
 
 
-def unpivoted(order: np.ndarray, indices: range, shard: Shard) -> dict[int, MatrixPanel]:
+def unpivoted(order: np.ndarray, indices: Sequence[int], shard: Shard) -> dict[int, MatrixPanel]:
     """Those of these columns of Z, in the matrix's order of tiles, that are among a shard's whole rows."""
     places, panels = len(order) - 1 - np.argsort(order), {}
     for position, row in shard.low_ranks().items():
