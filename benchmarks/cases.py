@@ -20,6 +20,7 @@ CASES = {
     "C": ((256, 128), 1e-6),
     "D": ((512, 256), 1e-6),
     "E": ((512, 256), 1e-2),
+    "F": ((64, 64, 32), 1e-6),
 }
 _CALIBRATIONS = 4
 _LOOSEST_TOL = 1e-2  # at five times this, case E has no Cholesky factor without a shift

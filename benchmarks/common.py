@@ -76,15 +76,15 @@ def peak_bytes() -> int:
 
 
 @contextlib.contextmanager
-def worker_processes(count: int) -> Iterator[Client]:
+def worker_processes(count: int, threads: int = 1) -> Iterator[Client]:
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
-    with LocalCluster(n_workers=count, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=count, threads_per_worker=threads, **options) as cluster, Client(cluster) as client:
         warm_up()
         yield client
 
 
 @contextlib.contextmanager
-def workers_here(count: int) -> Iterator[Client]:
+def workers_here(count: int, threads: int = 1) -> Iterator[Client]:
     """In this process, but on sockets: a few cores cannot keep dozens of worker processes alive."""
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
     quiet = {"profile.enabled": False, "memory.monitor-interval": "1h"}
@@ -93,7 +93,7 @@ def workers_here(count: int) -> Iterator[Client]:
     with (
         dask.config.set(config),
         LocalCluster(
-            n_workers=count, threads_per_worker=1, processes=False, protocol="tcp://", memory_limit=0, **options
+            n_workers=count, threads_per_worker=threads, processes=False, protocol="tcp://", memory_limit=0, **options
         ) as cluster,
         Client(cluster) as client,
     ):

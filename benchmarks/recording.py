@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -36,7 +35,7 @@ class Recorded(NamedTuple):
     def stage(self) -> str:
         return place.stage if (place := parse_key(self.key)) else "other"
 
-    def seconds(self, threads: int = 1, rate: float = 1.0) -> float:
+    def seconds(self, threads: float = 1, rate: float = 1.0) -> float:
         """With the arithmetic at so many times the recorded speed."""
         return self.python + float(np.interp(-1 / threads, -1 / np.array(pieces.COUNTS), self.arithmetic)) / rate
 
@@ -62,13 +61,6 @@ class Recording:
         for task in self.tasks:
             ends.append(task.seconds(threads) + max((ends[at] for at in task.inputs), default=0.0))
         return max(ends)
-
-
-def by_stage(tasks: list[Recorded]) -> dict[str, float]:
-    seconds = Counter[str]()
-    for task in tasks:
-        seconds[task.stage] += task.seconds()  # type: ignore[assignment]
-    return dict(seconds.most_common())
 
 
 def _current_rows(result: Any) -> list[CurrentRow]:

@@ -1,4 +1,7 @@
-"""A recorded run on a cluster that is not there: a model of Dask's scheduler, its workers and their links."""
+"""A recorded run on a machine that is not there: a model of Dask's scheduler, its workers, their threads and links.
+
+It leaves out the memory's bandwidth, which the threads of a worker share.
+"""
 
 from __future__ import annotations
 
@@ -10,16 +13,16 @@ from typing import NamedTuple
 
 from dask.typing import Key
 
-from benchmarks.recording import Recording
+from benchmarks.recording import Recorded, Recording
 from tlrdask.cluster.job import Job
 from tlrdask.cluster.keys import parse_key
 
 
 @dataclass(frozen=True)
 class Machine:
-    """Workers of one thread each."""
-
     workers: int
+    threads: int = 1
+    """Of each worker."""
     link_bytes: float = 10e9
     """A second, into and out of each worker."""
     submit_seconds: float = 1e-3
@@ -30,10 +33,17 @@ class Machine:
     """From the scheduler's decision until the worker acts on it."""
     fetch_seconds: float = 1e-3
     """The fixed cost of a transfer."""
+    rate: float = 1.0
+    """How many times as fast as in the recording its arithmetic is."""
     is_one_host: bool = False
     """Transfers then take turns with each other and with the scheduler."""
     has_spare_core: bool = True
     """Without one, their time comes out of the workers'."""
+
+    @classmethod
+    def process(cls, threads: int, task_seconds: float) -> Machine:
+        """The threaded scheduler."""
+        return cls(1, threads, submit_seconds=0.0, task_seconds=task_seconds, delay_seconds=0.0)
 
 
 class Outcome(NamedTuple):
@@ -47,6 +57,23 @@ def placement(workers: int) -> Callable[[Key], int]:
     """The plugin's."""
     job, names = Job(), [f"{worker:04}" for worker in range(workers)]
     return lambda key: int(job.worker_for(place.owner, names)) if (place := parse_key(key)) else 0
+
+
+def _rates(tasks: list[Recorded], machine: Machine) -> list[float]:
+    """The share of itself that each of a worker's running tasks gets through in a second. The most urgent comes first.
+
+    A task waits for the GIL as often as the others hold it, and the helpers serve whoever is not in Python.
+    """
+    rates, waits = [0.0] * len(tasks), [1.0] * len(tasks)
+    for _ in range(3 if len(tasks) > 1 else 1):
+        helpers = float(machine.threads - len(tasks))
+        for at, task in enumerate(tasks):
+            arithmetic = task.seconds(1 + helpers, machine.rate) - task.python
+            rates[at] = 1 / max(task.python * waits[at] + arithmetic, 1e-9)
+            helpers = max(helpers - rates[at] * (task.arithmetic[0] / machine.rate - arithmetic), 0.0)
+        held = [rate * task.python for rate, task in zip(rates, tasks, strict=True)]
+        waits = [1 + sum(held) - own for own in held]
+    return [rate / max(sum(held), 1.0) for rate in rates]
 
 
 class Replay:
@@ -64,13 +91,17 @@ class Replay:
         self.copies: list[dict[int, float]] = [{} for _ in self.tasks]
         """When each result is on each worker."""
         self.ready: list[list[tuple[float, int]]] = [[] for _ in range(machine.workers)]
-        self.is_busy = [False] * machine.workers
+        self.running: list[dict[int, tuple[float, float]]] = [{} for _ in range(machine.workers)]
+        """The share that is left of each task, and its rate."""
+        self.changed_at = [0.0] * machine.workers
+        self.next_end = [0.0] * machine.workers
         self.stolen = [0.0] * machine.workers
-        """Seconds that each worker's core has lost to others since its last task began."""
+        """Seconds that each worker's cores have lost to others since its last task began."""
         self.free_at: dict[object, float] = {}
         self.events: list[tuple[float, int, Callable[[int], None], int]] = []
         self.serials, self.received = itertools.count(), 0
         self.now = machine.submit_seconds * len(self.tasks)
+        self.ended = 0.0
 
     def run(self) -> Outcome:
         for at in (at for at, missing in enumerate(self.missing) if not missing):
@@ -79,7 +110,7 @@ class Replay:
             self.now, _, handler, at = heapq.heappop(self.events)
             handler(at)
         scheduling = len(self.tasks) * (self.machine.submit_seconds + self.machine.task_seconds)
-        return Outcome(self.now, self.received / self.machine.workers, scheduling)
+        return Outcome(self.ended, self.received / self.machine.workers, scheduling)
 
     def _at(self, moment: float, handler: Callable[[int], None], at: int) -> None:
         heapq.heappush(self.events, (moment, next(self.serials), handler, at))
@@ -106,19 +137,36 @@ class Replay:
 
     def _queue(self, at: int) -> None:
         heapq.heappush(self.ready[self.workers[at]], (self.urgency[at], at))
-        self._at(self.now, self._start, self.workers[at])
+        self._at(self.now, self._advance, self.workers[at])
 
-    def _start(self, worker: int) -> None:
-        if self.ready[worker] and not self.is_busy[worker]:
-            self.is_busy[worker], (_, at) = True, heapq.heappop(self.ready[worker])
-            lost, self.stolen[worker] = 0.0 if self.machine.has_spare_core else self.stolen[worker], 0.0
-            self._at(self.now + self.tasks[at].seconds + lost, self._end, at)
+    def _advance_if_due(self, worker: int) -> None:
+        if self.now == self.next_end[worker]:
+            self._advance(worker)
+
+    def _advance(self, worker: int) -> None:
+        """Bring a worker's tasks up to now, end and start some, and work out their new rates."""
+        machine, elapsed = self.machine, self.now - self.changed_at[worker]
+        left = {at: share - rate * elapsed for at, (share, rate) in self.running[worker].items()}
+        for at, (_, rate) in self.running[worker].items():
+            if left[at] <= 1e-9 * rate:
+                del left[at]
+                self._end(at)
+        while self.ready[worker] and len(left) < machine.threads:
+            _, at = heapq.heappop(self.ready[worker])
+            lost, self.stolen[worker] = 0.0 if machine.has_spare_core else self.stolen[worker], 0.0
+            left[at] = 1 + lost / max(self.tasks[at].seconds(1, machine.rate), 1e-9)
+        order = sorted(left, key=self.urgency.__getitem__)
+        rates = _rates([self.tasks[at] for at in order], machine)
+        self.running[worker] = {at: (left[at], rate) for at, rate in zip(order, rates, strict=True)}
+        self.changed_at[worker] = self.now
+        if order:
+            self.next_end[worker] = self.now + min(share / rate for share, rate in self.running[worker].values())
+            self._at(self.next_end[worker], self._advance_if_due, worker)
 
     def _end(self, at: int) -> None:
         worker = self.workers[at]
-        self.is_busy[worker], self.copies[at][worker] = False, self.now
+        self.ended = self.copies[at][worker] = self.now
         self.stolen[worker] += self.machine.task_seconds
-        self._start(worker)
         decided = self._occupy(self.machine.task_seconds, "scheduler")
         for dependent in self.dependents[at]:
             self.missing[dependent] -= 1
