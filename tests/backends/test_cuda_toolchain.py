@@ -1,12 +1,16 @@
 """The kernels under NVIDIA's compiler and under the sanitizers, and whether the tests notice a broken one.
 
-Run with ``pytest -m toolchain``. Nothing is skipped for want of a tool: it takes g++, cuda-bindings and NVRTC.
+Run with ``pytest -m toolchain``. Nothing is skipped for want of a tool: it takes g++, cuda-bindings, NVRTC and
+nvidia-cuda-nvdisasm.
 """
 
+import functools
+import importlib.metadata
 import os
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -22,11 +26,12 @@ EVERY_KERNEL = PRIMITIVES, "tests/backends/test_construction_primitives.py"
 BARRIER = "__syncthreads();"
 
 
-@pytest.mark.parametrize("architecture", [70, 80, 90, 120])
-def test_nvrtc_compiles_every_kernel_without_spills(architecture):
+@functools.cache
+def compiled_for(architecture):
+    """The compiler's log, and the machine code."""
     from cuda.bindings import nvrtc
 
-    _, major, minor = nvrtc.nvrtcVersion()
+    _, major, _ = nvrtc.nvrtcVersion()
     if major > 12 and architecture < 75:
         pytest.skip("CUDA 13 has no Volta")
     # CuPy adds -ftz.
@@ -37,16 +42,68 @@ def test_nvrtc_compiles_every_kernel_without_spills(architecture):
     nvrtc.nvrtcGetProgramLog(program, raw)
     log = re.sub(r".*Architectures prior to.*", "", raw.decode())
     assert status == nvrtc.nvrtcResult.NVRTC_SUCCESS and "warning" not in log, log
-    assert nvrtc.nvrtcGetCUBINSize(program)[1] > 0
+    cubin = bytearray(nvrtc.nvrtcGetCUBINSize(program)[1])
+    nvrtc.nvrtcGetCUBIN(program, cubin)
+    return log, cubin
 
+
+@pytest.mark.parametrize("architecture", [70, 80, 90, 120])
+def test_nvrtc_compiles_every_kernel_without_spills(architecture):
+    log, cubin = compiled_for(architecture)
+    assert cubin
     reports = dict(part.split("'", 1) for part in log.split("Compiling entry function '")[1:])
     assert set(reports) == set(signatures(source()))
     for name, report in reports.items():
         registers, shared = (int(x[1]) if (x := re.search(rf"(\d+) {w}", report)) else 0 for w in ("reg", "bytes smem"))
-        print(f"NVRTC {major}.{minor} sm_{architecture} {name:16} {registers:3} registers {shared:5} bytes shared")
+        print(f"sm_{architecture} {name:16} {registers:3} registers {shared:5} bytes shared")
         assert set(re.findall(r"(\d+) bytes (?:stack frame|spill stores|spill loads)", report)) == {"0"}, report
         # Two blocks fit a multiprocessor of each of these architectures.
         assert 0 < 2 * THREADS * registers <= 65536 and shared <= 48 * 1024, report
+
+
+def disassembled(cubin, folder):
+    """The text of each kernel."""
+    (program,) = (x.locate() for x in importlib.metadata.files("nvidia-cuda-nvdisasm") if x.name == "nvdisasm")
+    (folder / "kernels.cubin").write_bytes(cubin)
+    text = subprocess.check_output([program, "--print-code", folder / "kernels.cubin"], text=True)
+    return dict(part.split(":", 1) for part in text.split("\n.text.")[1:])
+
+
+def loops_of(text):
+    """How often each instruction occurs between a label and a branch back to it."""
+    names, labels = [], {}
+    for label, name, operands in re.findall(r"^(\.L_x_\d+):|^\s+/\*\w+\*/\s+(?:@\S+ )?(\w+)(.*)", text, re.M):
+        if label:
+            labels[label] = len(names)
+            continue
+        names.append(name)
+        target = re.search(r"\.L_x_\d+", operands)
+        if name == "BRA" and target and target[0] in labels:
+            yield Counter(names[labels[target[0]] :])
+
+
+# A patch's loop is known by its multiplications. Each has one for every pair of operand types, in either direction.
+PATCHES = {256: ("64 x 64", 4), 128: ("16 x 64", 8), 64: ("16 x 16", 4)}
+LEAST_FMA_SHARES = {
+    "multiply_single": {256: 0.7, 128: 0.6, 64: 0.45},
+    "multiply_double": {256: 0.6, 128: 0.55, 64: 0.45},
+}
+
+
+@pytest.mark.parametrize("architecture", [80, 90, 120])
+def test_nvrtc_fills_the_products_loops_with_multiplications(architecture, tmp_path):
+    kernels = disassembled(compiled_for(architecture)[1], tmp_path)
+    for name, least in LEAST_FMA_SHARES.items():
+        fma = "FFMA" if name == "multiply_single" else "DFMA"
+        for count, (patch, versions) in PATCHES.items():
+            loops = [loop for loop in loops_of(kernels[name]) if loop[fma] == count]
+            shares = [count / loop.total() for loop in loops]
+            assert len(loops) == versions
+            print(f"sm_{architecture} {name} {patch}: FMA is {min(shares):.0%} to {max(shares):.0%} of the loop")
+            assert min(shares) >= least[count]
+            # Operands of the result's type are not converted, and the others in one instruction an entry.
+            assert sum(not loop["F2F"] for loop in loops) == versions // 4
+            assert all(loop["F2F"] <= loop["LDG"] and not loop["DSETP"] for loop in loops)
 
 
 def run_compiled_tests(*paths, **environment):

@@ -81,6 +81,13 @@ def test_products_that_are_cut_into_pieces(backend, sizes):
         check_products(backend, shapes, sizes, (False, *flags), add)
 
 
+@pytest.mark.parametrize("shape", [(60, 64, 700), (9, 50, 1000), (64, 3, 257), (2, 2, 5000)])
+def test_a_lone_deep_product(backend, shape):
+    """A GPU cuts its depth into ranges."""
+    for itemsize, transposed, add in itertools.product([4, 8], [False, True], [False, True]):
+        check_products(backend, [shape, (3, 3, 0)], (itemsize, 4, 8), (False, transposed, transposed), add)
+
+
 @pytest.mark.parametrize("count", [70, 71, 99, 100, 300])
 def test_long_tables(backend, count):
     rng = np.random.default_rng(count)

@@ -14,6 +14,7 @@
 #define __grid_constant__
 #define __launch_bounds__(...)
 #define __shared__ static
+#define __ldg(address) (*(address))
 #define __align__(bytes) __attribute__((aligned(bytes)))
 #define SWITCHES __attribute__((noipa, no_sanitize_address))
 
@@ -118,6 +119,11 @@ static int launch(void (*)(Types...), int blocks, int threads, int count, const 
 }  // namespace host
 
 static void __syncthreads() { host::pause(host::AT_BARRIER); }
+
+// Blocks run one after another, so there is nothing to order.
+static void __threadfence() {}
+
+static unsigned atomicInc(unsigned* count, unsigned last) { return std::exchange(*count, *count >= last ? 0 : *count + 1); }
 
 template <class T>
 static T __shfl_xor_sync(unsigned, T value, int gap) {

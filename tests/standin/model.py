@@ -43,12 +43,16 @@ def _check(records, *operands):
     DEVICE.memory.check(*fields, np.array([[form.itemsize] for *_, form in operands]))
 
 
-def check_addresses(name, table, *others):
+def check_addresses(name, blocks, table, *others):
     """Of the operands in a kernel's table."""
     if name.startswith("multiply"):
         out, left, right = map(_form, (name == "multiply_single", *others[1:3]))
         sides = ("left", "rows", "depth", left), ("right", "depth", "columns", right)
-        _check(_records(table, tables.PRODUCT), ("out", "rows", "columns", out), *sides)
+        records = _records(table, tables.PRODUCT)
+        _check(records, ("out", "rows", "columns", out), *sides)
+        if (records["ranges"] > 1).any():
+            DEVICE.memory.check(others[4], 1, blocks * tables.LARGEST_PATCH, 0, out.itemsize)
+            DEVICE.memory.check(others[5], 1, blocks, 0, 4)
     elif name.startswith("copy"):
         out, source = map(_form, others[1:3])
         _check(_records(table, tables.COPY), ("out", "rows", "columns", out), ("source", "rows", "columns", source))
@@ -66,7 +70,7 @@ def check_addresses(name, table, *others):
             DEVICE.memory.check(address, others[4], counts, step, 8)
 
 
-def _multiply(itemsize, table, scale, left, right, add):
+def _multiply(itemsize, table, scale, left, right, add, partial_sums, arrivals):
     fields = _fields(_records(table, tables.PRODUCT), "rows columns depth out out_step left left_step right right_step")
     CPU.multiply(fields, itemsize, _form(left), _form(right), scale, add)
 

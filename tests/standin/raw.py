@@ -8,7 +8,7 @@ from tests.standin import compiled
 from tests.standin.array import ndarray
 from tests.standin.device import DEVICE
 
-_TYPES = {"int": np.int32, "double": np.float64}
+_TYPES = {"int": np.int32, "unsigned": np.uint32, "double": np.float64}
 _KERNEL = re.compile(r'extern "C" __global__ void __launch_bounds__\([^)]*\)\s*(\w+)\(([^)]*)\)')
 
 
@@ -60,7 +60,7 @@ class RawModule:
             if not (0 < blocks < 2**31 and 0 < threads <= 1024 and sum(value.nbytes for value in values) <= 4096):
                 raise ValueError("CUDA_ERROR_INVALID_VALUE")
             DEVICE.count(launches=1)
-            model.check_addresses(name, *(value.item() for value in values))
+            model.check_addresses(name, blocks, *(value.item() for value in values))
             if DEVICE.compiles:
                 compiled.run(compiled.library(self._code, tuple(self._signatures)), name, blocks, threads, values)
             else:

@@ -19,6 +19,7 @@ with compiled_once():
     from tlrdask.backends.cuda import tables
 
 _CUBLAS_SIDE = 128
+_BLOCKS_OF_A_MULTIPROCESSOR = 2
 
 
 def _bits(itemsize: int, transposed: bool = False) -> int:
@@ -34,7 +35,10 @@ class CudaBackend:
 
     def __init__(self, xp: Any) -> None:
         self.xp, self._kernels = xp, Kernels(xp)
-        self._multiprocessors = xp.cuda.Device().attributes["MultiProcessorCount"]
+        self._resident = _BLOCKS_OF_A_MULTIPROCESSOR * xp.cuda.Device().attributes["MultiProcessorCount"]
+        # For products whose depth is cut. Launches run one after another, so they can all use the same.
+        self._partial_sums = xp.empty((2 * self._resident, tables.LARGEST_PATCH))
+        self._arrivals = xp.zeros(2 * self._resident, np.uint32)
 
     def asarray(self, array: Array) -> Array:
         return self.xp.asarray(array)
@@ -54,9 +58,10 @@ class CudaBackend:
 
     def multiply(self, table: np.ndarray, itemsize: int, left: Form, right: Form, scale: float, add: bool) -> float:
         if add or not self._multiplied_by_cublas(table, itemsize, left, right, scale):
-            records, blocks = tables.products(table, add, self._multiprocessors)
+            records, blocks = tables.products(table, add, self._resident)
             name = "multiply_single" if itemsize == 4 else "multiply_double"
-            self._kernels.launch_table(name, blocks, records, float(scale), _bits(*left), _bits(*right), add)
+            batch = float(scale), _bits(*left), _bits(*right), add, self._partial_sums, self._arrivals
+            self._kernels.launch_table(name, blocks, records, *batch)
         return 2.0 * float((table[0] * table[1]).dot(table[2]))
 
     def _multiplied_by_cublas(self, table: np.ndarray, itemsize: int, left: Form, right: Form, scale: float) -> bool:

@@ -3,145 +3,277 @@
 // A block computes one patch of one product: 16 or 64 rows by 16 or 64 columns, as the host chose for that product.
 // Each thread holds 4 x 4 sums in registers, so a 64 x 64 patch takes all 256 threads. In a smaller patch they form 4
 // or 16 teams, which share out the depth and add up at the end. So a small, deep product keeps every thread busy.
+//
+// Where a launch has too few patches for the device, the host also cuts the depth into ranges, with a block for each.
 
 struct Product {
     void* out;
     const void *left, *right;
-    int rows, columns, depth, out_step, left_step, right_step, first_block, patch;
+    int rows, columns, depth, out_step, left_step, right_step, first_block;
+    short patch, ranges;
 };
 
-constexpr int SHARED_ENTRIES = 16 * (THREADS + 8);
-
+// What the products of a launch share.
 template <class Real>
-struct alignas(2 * sizeof(Real)) Pair {
-    Real first, second;
+struct Batch {
+    Form left, right;
+    Real scale;
+    bool add;
+    Real* partial_sums;  // LARGEST_PATCH entries for each block, if any depth is cut.
+    unsigned* arrivals;  // A zero for each of those blocks, before and after the launch.
 };
+
+constexpr int SQUARE = 16, LARGEST_PATCH = 64 * 64, SHARED_ENTRIES = LARGEST_PATCH + THREADS;
+
+// What one instruction moves to or from shared memory.
+template <class Real>
+struct alignas(16) Vector {
+    static constexpr int WIDTH = 16 / sizeof(Real);
+    Real entries[WIDTH];
+};
+
+template <class Stored, class Real>
+__device__ void convert(Stored entry, Real& converted) { converted = Real(entry); }
+
+#ifdef __CUDA_ARCH__
+// Under CuPy's -ftz a cast takes up to three instructions. Denormals cost a GPU nothing.
+__device__ inline void convert(double entry, float& converted) {
+    asm("cvt.rn.f32.f64 %0, %1;" : "=f"(converted) : "d"(entry));
+}
+
+__device__ inline void convert(float entry, double& converted) {
+    asm("cvt.f64.f32 %0, %1;" : "=d"(converted) : "f"(entry));
+}
+#endif
 
 // EXTENT rows of left, or columns of right, on their way through shared memory, CHUNK of the depth at a time.
-template <class Real, int EXTENT, int CHUNK>
+// The threads form a 16 x 16 square, which steps across the extent and down the chunk.
+template <class Real, class Stored, int EXTENT, int CHUNK>
 struct Strip {
-    static constexpr int SHARE = EXTENT * CHUNK / THREADS, PITCH = EXTENT + 2, SIZE = CHUNK * PITCH;
+    static constexpr int ACROSS = EXTENT / SQUARE, DOWN = CHUNK / SQUARE, WIDTH = Vector<Real>::WIDTH;
+    static constexpr int PITCH = EXTENT + WIDTH, SIZE = CHUNK * PITCH;
 
-    const char* next;  // This thread's first entry of the next chunk.
-    int step, room;  // How much of the extent lies at or beyond that entry.
-    bool single, along_depth;  // Which index is contiguous. Neighbouring threads follow it, so loads coalesce.
-    unsigned long long held[SHARE];  // Unconverted, because converting would wait for the load.
+    const Stored* next;  // This thread's first entry of the next chunk.
+    int extent_step, depth_step;
+    int i, k;  // Its place in the square.
+    int room;  // How much of the extent lies at or beyond i.
+    Stored held[DOWN][ACROSS] = {};  // Unconverted, because converting would wait for the load.
 
-    __device__ Strip(const void* operand, int step, int first, int total, bool single, bool along_depth)
-        : step(step), single(single), along_depth(along_depth) {
-        const int t = threadIdx.x;
-        const long long i = first + (along_depth ? t / CHUNK : t % EXTENT);
-        const long long at = along_depth ? i * step + t % CHUNK : t / EXTENT * (long long)step + i;
-        room = total - i;
-        next = static_cast<const char*>(operand) + at * (single ? 4 : 8);
+    // Neighbouring threads follow the contiguous index, so that loads coalesce.
+    __device__ Strip(const void* operand, int step, bool along_depth, int first, int total, int start) {
+        extent_step = along_depth ? step : 1;
+        depth_step = along_depth ? 1 : step;
+        i = along_depth ? threadIdx.x / SQUARE : threadIdx.x % SQUARE;
+        k = along_depth ? threadIdx.x % SQUARE : threadIdx.x / SQUARE;
+        room = total - first - i;
+        next = static_cast<const Stored*>(operand) + (long long)(first + i) * extent_step;
+        next += (long long)(start + k) * depth_step;
     }
 
-    // A thread's entries are some stored rows apart. What lies outside the operand counts as zero.
-    template <class Bits>
-    __device__ void load(int depth) {
-        const int t = threadIdx.x, apart = along_depth ? THREADS / CHUNK : THREADS / EXTENT;
-        const bool inside = along_depth ? t % CHUNK < depth : room > 0;
-        const int lines = !inside ? 0 : along_depth ? room : depth - t / EXTENT;
-        const Bits* from = reinterpret_cast<const Bits*>(next);
+    // Only the first chunk may be short. What lies outside the operand stays zero.
+    template <bool IS_FIRST>
+    __device__ void fetch(int depth = CHUNK) {
 #pragma unroll
-        for (int s = 0; s < SHARE; s++, from += (long long)apart * step) held[s] = s * apart < lines ? *from : 0;
-        next = reinterpret_cast<const char*>(along_depth ? reinterpret_cast<const Bits*>(next) + CHUNK : from);
+        for (int down = 0; down < DOWN; down++) {
+            const Stored* line = next + (long long)depth_step * (down * SQUARE);
+#pragma unroll
+            for (int across = 0; across < ACROSS; across++)
+                if (across * SQUARE < room && (!IS_FIRST || k + down * SQUARE < depth))
+                    held[down][across] = __ldg(line + (long long)extent_step * (across * SQUARE));
+        }
+        next += (long long)depth_step * depth;
     }
 
-    __device__ void fetch(int depth_left) {
-        if (single) load<unsigned>(depth_left);
-        else load<unsigned long long>(depth_left);
+    // The four places of the extent that a thread multiplies. Those of a wide strip are the four that a thread loads.
+    __device__ static int place(int thread, int slot) {
+        return EXTENT == SQUARE ? 4 * thread + slot : thread + SQUARE * slot;
+    }
+
+    // Where they lie: neighbouring threads have neighbouring vectors, and so different banks.
+    __device__ static int offset(int thread, int slot) {
+        return EXTENT == SQUARE ? place(thread, slot) : (slot / WIDTH * SQUARE + thread) * WIDTH;
     }
 
     __device__ void publish(Real* shared) const {
-        const int t = threadIdx.x;
-        const int first = along_depth ? t % CHUNK * PITCH + t / CHUNK : t / EXTENT * PITCH + t % EXTENT;
-        const int stride = along_depth ? THREADS / CHUNK : THREADS / EXTENT * PITCH;
 #pragma unroll
-        for (int s = 0; s < SHARE; s++)
-            shared[first + s * stride] =
-                single ? Real(__uint_as_float(unsigned(held[s]))) : Real(__longlong_as_double(held[s]));
+        for (int down = 0; down < DOWN; down++) {
+            Real* line = shared + (k + down * SQUARE) * PITCH;
+            if constexpr (EXTENT == SQUARE) {
+                convert(held[down][0], line[i]);
+            } else {
+#pragma unroll
+                for (int slot = 0; slot < 4; slot += WIDTH) {
+                    Vector<Real> vector;
+#pragma unroll
+                    for (int w = 0; w < WIDTH; w++) convert(held[down][slot + w], vector.entries[w]);
+                    *reinterpret_cast<Vector<Real>*>(line + offset(i, slot)) = vector;
+                }
+            }
+        }
     }
 
-    // A thread's four places are two pairs, half a strip apart: wide loads, and no two threads on one bank.
-    __device__ static int holder(int place) { return place % (EXTENT / 2) / 2; }
-    __device__ static int slot(int place) { return place / (EXTENT / 2) * 2 + place % 2; }
-
-    __device__ static void take(const Real* shared, int k, int thread, Real (&values)[4]) {
-        const Pair<Real>* pairs = reinterpret_cast<const Pair<Real>*>(shared + k * PITCH);
-        const Pair<Real> low = pairs[thread], high = pairs[thread + EXTENT / 4];
-        values[0] = low.first, values[1] = low.second, values[2] = high.first, values[3] = high.second;
+    __device__ static void take(const Real* line, int thread, Real (&values)[4]) {
+#pragma unroll
+        for (int slot = 0; slot < 4; slot += WIDTH) {
+            const Vector<Real> vector = *reinterpret_cast<const Vector<Real>*>(line + offset(thread, slot));
+#pragma unroll
+            for (int w = 0; w < WIDTH; w++) values[slot + w] = vector.entries[w];
+        }
     }
 };
 
-template <class Real, int ROWS, int COLUMNS>
-__device__ void multiply_patch(const Product& op, Form left_form, Form right_form, Real scale, bool add, Real* shared) {
-    constexpr int TEAM = ROWS * COLUMNS / 16, TEAMS = THREADS / TEAM, CHUNK = TEAMS == 16 ? 64 : 16;
-    using Left = Strip<Real, ROWS, CHUNK>;
-    using Right = Strip<Real, COLUMNS, CHUNK>;
-    static_assert(Left::SIZE + Right::SIZE <= SHARED_ENTRIES, "the strips fit where the teams add up");
+template <int ROWS, int COLUMNS>
+struct Patch {
+    static constexpr int TEAM = ROWS * COLUMNS / 16, TEAMS = THREADS / TEAM;
+    static constexpr int CHUNK = TEAMS == 1 ? 16 : TEAMS == 4 ? 32 : 64;
+    static constexpr int PITCH = COLUMNS + 1;  // Of the teams' sums in shared memory.
+    static constexpr int ENTRIES_EACH = ROWS * COLUMNS / THREADS;
 
-    const int mine = blockIdx.x - op.first_block, across = (op.columns + COLUMNS - 1) / COLUMNS;
-    const int top = mine / across * ROWS, edge = mine % across * COLUMNS;
-    const int team = threadIdx.x / TEAM, y = threadIdx.x % TEAM / (COLUMNS / 4), x = threadIdx.x % (COLUMNS / 4);
-    Left left(op.left, op.left_step, top, op.rows, left_form.single(), !left_form.transposed());
-    Right right(op.right, op.right_step, edge, op.columns, right_form.single(), right_form.transposed());
+    int top, edge, range;
 
-    Real sums[4][4] = {};
-    left.fetch(op.depth), right.fetch(op.depth);
+    __device__ Patch(const Product& op) {
+        const unsigned mine = blockIdx.x - op.first_block, across = (op.columns + COLUMNS - 1) / COLUMNS;
+        range = mine % op.ranges;
+        top = mine / op.ranges / across * ROWS;
+        edge = mine / op.ranges % across * COLUMNS;
+    }
+
+    // Leaves each team's sums in shared memory, as a matrix.
+    template <class Real, class LeftEntry, class RightEntry>
+    __device__ void sum_by_teams(const Product& op, const Batch<Real>& batch, Real* shared) const {
+        using Left = Strip<Real, LeftEntry, ROWS, CHUNK>;
+        using Right = Strip<Real, RightEntry, COLUMNS, CHUNK>;
+        static_assert(Left::SIZE + Right::SIZE <= SHARED_ENTRIES && TEAMS * ROWS * PITCH <= SHARED_ENTRIES);
+
+        const int length = (op.depth + op.ranges - 1) / op.ranges, start = range * length;
+        const int depth = min(length, op.depth - start);
+        const int team = threadIdx.x / TEAM, y = threadIdx.x % TEAM / (COLUMNS / 4), x = threadIdx.x % (COLUMNS / 4);
+        Left left(op.left, op.left_step, !batch.left.transposed(), top, op.rows, start);
+        Right right(op.right, op.right_step, batch.right.transposed(), edge, op.columns, start);
+
+        Real sums[4][4] = {};
+        int chunks_left = (depth - 1) / CHUNK;
+        left.template fetch<true>(depth - chunks_left * CHUNK);
+        right.template fetch<true>(depth - chunks_left * CHUNK);
 #pragma unroll 1
-    for (int depth = op.depth; depth > 0; depth -= CHUNK) {
-        left.publish(shared), right.publish(shared + Left::SIZE);
-        __syncthreads();
-        // The next chunk arrives while this one is multiplied.
-        left.fetch(depth - CHUNK), right.fetch(depth - CHUNK);
-        // Unrolled in float64, this loop would spill registers.
-#pragma unroll(sizeof(Real) == 4 ? 4 : 1)
-        for (int k = team; k < min(CHUNK, depth); k += TEAMS) {
-            Real a[4], b[4];
-            Left::take(shared, k, y, a), Right::take(shared + Left::SIZE, k, x, b);
+        do {
+            left.publish(shared);
+            right.publish(shared + Left::SIZE);
+            __syncthreads();
+            // The next chunk arrives while this one is multiplied.
+            if (chunks_left) {
+                left.template fetch<false>();
+                right.template fetch<false>();
+            }
 #pragma unroll
-            for (int i = 0; i < 16; i++) sums[i / 4][i % 4] += a[i / 4] * b[i % 4];
+            for (int k = 0; k < CHUNK; k += TEAMS) {
+                Real a[4], b[4];
+                Left::take(shared + (k + team) * Left::PITCH, y, a);
+                Right::take(shared + Left::SIZE + (k + team) * Right::PITCH, x, b);
+#pragma unroll
+                for (int i = 0; i < 16; i++) sums[i / 4][i % 4] += a[i / 4] * b[i % 4];
+            }
+            __syncthreads();
+        } while (chunks_left--);
+
+#pragma unroll
+        for (int i = 0; i < 16; i++)
+            shared[(team * ROWS + Left::place(y, i / 4)) * PITCH + Right::place(x, i % 4)] = sums[i / 4][i % 4];
+    }
+
+    // The last of a patch's blocks to arrive adds up all their sums, in the order of the ranges. False for the others.
+    template <class Real>
+    __device__ bool add_ranges(int ranges, const Batch<Real>& batch, Real (&sums)[ENTRIES_EACH]) const {
+        __shared__ bool is_last;
+        const int first_block = blockIdx.x - range;
+        Real* parts = batch.partial_sums + first_block * LARGEST_PATCH + threadIdx.x;
+#pragma unroll
+        for (int s = 0; s < ENTRIES_EACH; s++) {
+            parts[range * LARGEST_PATCH + s * THREADS] = sums[s];
+            sums[s] = 0;
         }
+        __threadfence();
         __syncthreads();
+        // The count wraps to zero with the last arrival.
+        if (threadIdx.x == 0) is_last = atomicInc(batch.arrivals + first_block, ranges - 1) == ranges - 1u;
+        __syncthreads();
+        if (!is_last) return false;
+        __threadfence();
+#pragma unroll 1
+        for (int r = 0; r < ranges; r++, parts += LARGEST_PATCH) {
+            // Volatile, since this multiprocessor's cache does not see what the others write.
+#pragma unroll
+            for (int s = 0; s < ENTRIES_EACH; s++) sums[s] += static_cast<const volatile Real*>(parts)[s * THREADS];
+        }
+        return true;
     }
 
     // The teams add up in a fixed order, so results repeat, and neighbouring threads write neighbouring entries.
-    constexpr int PITCH = THREADS + (COLUMNS == 16 ? 4 : 8);
+    template <class Real>
+    __device__ void store(const Product& op, const Batch<Real>& batch, const Real* shared) const {
+        constexpr int APART = THREADS / COLUMNS;
+        const int r = threadIdx.x / COLUMNS, c = threadIdx.x % COLUMNS;
+        Real sums[ENTRIES_EACH];
 #pragma unroll
-    for (int i = 0; i < 16; i++) shared[i * PITCH + threadIdx.x] = sums[i / 4][i % 4];
-    __syncthreads();
-    for (int at = threadIdx.x; at < ROWS * COLUMNS; at += THREADS) {
-        const int r = at / COLUMNS, c = at % COLUMNS, row = top + r, column = edge + c;
-        if (row >= op.rows || column >= op.columns) continue;
-        const Real* parts =
-            shared + (4 * Left::slot(r) + Right::slot(c)) * PITCH + Left::holder(r) * (COLUMNS / 4) + Right::holder(c);
-        Real sum = 0;
+        for (int s = 0; s < ENTRIES_EACH; s++) {
+            const Real* parts = shared + (r + s * APART) * PITCH + c;
+            sums[s] = parts[0];
 #pragma unroll
-        for (int t = 0; t < TEAMS; t++) sum += parts[t * TEAM];
-        Real& entry = static_cast<Real*>(op.out)[(long long)row * op.out_step + column];
-        entry = add ? entry + scale * sum : scale * sum;
+            for (int team = 1; team < TEAMS; team++) sums[s] += parts[team * ROWS * PITCH];
+        }
+        if (op.ranges > 1 && !add_ranges(op.ranges, batch, sums)) return;
+        if (edge + c >= op.columns) return;
+
+        const int room = op.rows - top - r;
+        Real* out = static_cast<Real*>(op.out) + (long long)(top + r) * op.out_step + edge + c;
+        Real before[ENTRIES_EACH] = {};
+        if (batch.add) {
+#pragma unroll
+            for (int s = 0; s < ENTRIES_EACH; s++)
+                if (s * APART < room) before[s] = out[(long long)op.out_step * (s * APART)];
+        }
+#pragma unroll
+        for (int s = 0; s < ENTRIES_EACH; s++)
+            if (s * APART < room) out[(long long)op.out_step * (s * APART)] = before[s] + batch.scale * sums[s];
     }
+};
+
+// Each pair of types has a loop of its own, which converts only what it must.
+template <int ROWS, int COLUMNS, class Real>
+__device__ void multiply_patch(const Product& op, const Batch<Real>& batch, Real* shared) {
+    const Patch<ROWS, COLUMNS> patch(op);
+    const bool left = batch.left.single(), right = batch.right.single();
+    if (left && right) patch.template sum_by_teams<Real, float, float>(op, batch, shared);
+    else if (left) patch.template sum_by_teams<Real, float, double>(op, batch, shared);
+    else if (right) patch.template sum_by_teams<Real, double, float>(op, batch, shared);
+    else patch.template sum_by_teams<Real, double, double>(op, batch, shared);
+    __syncthreads();
+    patch.store(op, batch, shared);
 }
 
 template <class Real>
-__device__ void multiply(const Product& op, Form left, Form right, Real scale, bool add, Real* shared) {
+__device__ void multiply(const Product& op, const Batch<Real>& batch) {
+    __shared__ __align__(16) Real shared[SHARED_ENTRIES];
     switch (op.patch) {
-        case 0: return multiply_patch<Real, 16, 16>(op, left, right, scale, add, shared);
-        case 1: return multiply_patch<Real, 16, 64>(op, left, right, scale, add, shared);
-        case 2: return multiply_patch<Real, 64, 16>(op, left, right, scale, add, shared);
-        default: return multiply_patch<Real, 64, 64>(op, left, right, scale, add, shared);
+        case 0: return multiply_patch<16, 16>(op, batch, shared);
+        case 1: return multiply_patch<16, 64>(op, batch, shared);
+        case 2: return multiply_patch<64, 16>(op, batch, shared);
+        default: return multiply_patch<64, 64>(op, batch, shared);
     }
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS, 2)
-multiply_single(const __grid_constant__ Table<Product> table, double scale, int left, int right, int add) {
-    __shared__ __align__(16) float shared[SHARED_ENTRIES];
-    multiply(table.of_this_block(), Form{left}, Form{right}, float(scale), add, shared);
+extern "C" __global__ void __launch_bounds__(THREADS, 2) multiply_single(
+    const __grid_constant__ Table<Product> table, double scale, int left, int right, int add, void* partial_sums,
+    unsigned* arrivals
+) {
+    const Batch<float> batch = {{left}, {right}, float(scale), add != 0, static_cast<float*>(partial_sums), arrivals};
+    multiply(table.of_this_block(), batch);
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS, 2)
-multiply_double(const __grid_constant__ Table<Product> table, double scale, int left, int right, int add) {
-    __shared__ __align__(16) double shared[SHARED_ENTRIES];
-    multiply(table.of_this_block(), Form{left}, Form{right}, scale, add, shared);
+extern "C" __global__ void __launch_bounds__(THREADS, 2) multiply_double(
+    const __grid_constant__ Table<Product> table, double scale, int left, int right, int add, void* partial_sums,
+    unsigned* arrivals
+) {
+    const Batch<double> batch = {{left}, {right}, scale, add != 0, static_cast<double*>(partial_sums), arrivals};
+    multiply(table.of_this_block(), batch);
 }
