@@ -4,6 +4,7 @@ Run with ``pytest -m toolchain``. Nothing is skipped for want of a tool: it take
 nvidia-cuda-nvdisasm.
 """
 
+import ctypes
 import functools
 import importlib.metadata
 import os
@@ -13,10 +14,14 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from tests import standin
+from tests.standin import compiled
 from tests.standin.compiled import COMPILER
 from tests.standin.raw import signatures
+from tlrdask.backends import get_backend
 from tlrdask.backends.cuda.launching import OPTIONS, THREADS, source
 
 pytestmark = [pytest.mark.toolchain, pytest.mark.timeout(900)]
@@ -57,7 +62,7 @@ def test_nvrtc_compiles_every_kernel_without_spills(architecture):
         registers, shared = (int(x[1]) if (x := re.search(rf"(\d+) {w}", report)) else 0 for w in ("reg", "bytes smem"))
         print(f"sm_{architecture} {name:16} {registers:3} registers {shared:5} bytes shared")
         assert set(re.findall(r"(\d+) bytes (?:stack frame|spill stores|spill loads)", report)) == {"0"}, report
-        # Two blocks fit a multiprocessor of each of these architectures.
+        # Two blocks fit a multiprocessor of each of these architectures, or one of the elimination's, which is double.
         assert 0 < 2 * THREADS * registers <= 65536 and shared <= 48 * 1024, report
 
 
@@ -104,6 +109,45 @@ def test_nvrtc_fills_the_products_loops_with_multiplications(architecture, tmp_p
             # Operands of the result's type are not converted, and the others in one instruction an entry.
             assert sum(not loop["F2F"] for loop in loops) == versions // 4
             assert all(loop["F2F"] <= loop["LDG"] and not loop["DSETP"] for loop in loops)
+
+
+# With these flags g++ calls a function for each load and store. This one counts those of G, F and T.
+WATCHING = "-fsanitize=kernel-address --param asan-instrumentation-with-call-threshold=0"
+WATCHER = """
+extern "C" {
+unsigned long long watched[3];
+__attribute__((no_sanitize("kernel-address"))) void watch(unsigned long long at, long bytes) {
+    if (at >= watched[0] && at < watched[1]) watched[2] += bytes;
+}
+#define WATCH(kind, bytes) void __asan_##kind##bytes##_noabort(unsigned long long at) { watch(at, bytes); }
+#define WATCH_SIZES(kind) WATCH(kind, 1) WATCH(kind, 2) WATCH(kind, 4) WATCH(kind, 8) WATCH(kind, 16) \\
+    void __asan_##kind##N_noabort(unsigned long long at, long bytes) { watch(at, bytes); }
+WATCH_SIZES(load) WATCH_SIZES(store)
+void __asan_handle_no_return() {}
+void __asan_before_dynamic_init() {}
+void __asan_after_dynamic_init() {}
+}
+"""
+
+
+@pytest.mark.parametrize(("size", "most_passes"), [(64, 8), (256, 20), (480, 40)])
+def test_elimination_makes_few_passes_over_global_memory(monkeypatch, tmp_path, size, most_passes):
+    """A pass loads or stores as many entries as G has. Without panels, there would be at least ``size`` passes."""
+    (tmp_path / "kernels.cu").write_text(source() + WATCHER)
+    monkeypatch.setenv("STANDIN_SOURCE", str(tmp_path / "kernels.cu"))
+    monkeypatch.setenv("STANDIN_CXXFLAGS", WATCHING)
+    library = compiled.library.__wrapped__(source(), tuple(signatures(source())))
+    monkeypatch.setattr(compiled, "library", lambda *_: library)
+    watched = (ctypes.c_uint64 * 3).in_dll(library, "watched")
+    root = np.random.default_rng(0).standard_normal((size, 2 * size))
+    with standin.installed(compiles=True) as xp:
+        matrices = xp.asarray(np.array([root @ root.T] * 3))
+        watched[:] = matrices.data.ptr, matrices.data.ptr + matrices.nbytes, 0
+        table = np.array([[size], [size], *([matrix.data.ptr] for matrix in matrices)])
+        assert get_backend("cuda").eliminate(table, np.zeros(1), 0.0, size).get().all()
+    passes = watched[2] / (8 * size * size)
+    print(f"{passes:.1f} passes for {size} rows")
+    assert 3 <= passes <= most_passes
 
 
 def run_compiled_tests(*paths, **environment):

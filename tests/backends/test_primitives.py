@@ -151,6 +151,22 @@ def test_elimination_finds_the_rank_and_an_orthonormal_basis(backend, shapes):
             np.testing.assert_allclose(pivots[order[:rank]], triangle.diagonal()[:rank] ** 2, rtol=1e-6)
 
 
+@pytest.mark.parametrize(("size", "rank"), [(33, 33), (97, 65), (260, 100), (1001, 67)])
+def test_elimination_over_several_panels(backend, size, rank):
+    """A GPU's panel has up to 32 rows, in shared memory unless the matrix has over 1000."""
+    stack = np.random.default_rng(size).standard_normal((size, rank + 5)) * 0.97 ** np.arange(rank + 5)
+    rows = Blocks.of(backend.asarray(stack[None])).top(np.array([size]))
+    found = eliminate(rows, 0.0, most=rank)
+    factor, transform = (backend.to_host(x.stacked()) for x in found[:2])
+    triangle, order = scipy.linalg.qr(stack.T, mode="r", pivoting=True)
+    expected = np.zeros((size, size))
+    expected[:rank, order] = triangle[:rank] * np.sign(triangle.diagonal()[:rank, None])
+    np.testing.assert_allclose(factor, expected, atol=1e-10)
+    np.testing.assert_allclose(backend.to_host(found.pivots)[0, order[:rank]], triangle.diagonal()[:rank] ** 2)
+    np.testing.assert_allclose(transform[:rank] @ factor[:rank].T, np.eye(rank), atol=1e-10)
+    assert not transform[rank:].any() and not transform[:, order[rank:]].any()
+
+
 def test_elimination_stops_at_its_floor_and_its_limit_and_marks_overflow(backend):
     stack = np.array([np.diag([1.0, 3, 2])] * 3)
     stack[2, 1, 1] = np.inf

@@ -21,7 +21,7 @@
 using std::max;
 using std::min;
 
-static struct { unsigned x; } threadIdx, blockIdx;
+static struct { unsigned x; } threadIdx, blockIdx, blockDim;
 
 template <class To, class From>
 static To same_bits(From from) {
@@ -108,6 +108,7 @@ static int launch(void (*)(Types...), int blocks, int threads, int count, const 
     if (count != sizeof...(Types) || memcmp(sizes, expected, sizeof expected)) return 1;
     body = [](void** values) { call(kernel, values, std::index_sequence_for<Types...>()); };
     arguments = values;
+    blockDim.x = threads;
     for (blockIdx.x = 0; blockIdx.x < unsigned(blocks); blockIdx.x++)
         if (!run_block(threads, turn++ % 2)) {
             for (Fibre& fibre : fibres) fibre.started = false;

@@ -56,7 +56,7 @@ def check_addresses(name, blocks, table, *others):
     elif name.startswith("copy"):
         out, source = map(_form, others[1:3])
         _check(_records(table, tables.COPY), ("out", "rows", "columns", out), ("source", "rows", "columns", source))
-    elif name == "eliminate":
+    elif name in ("eliminate", "solve_transforms"):
         size, *addresses = _fields(_records(table, tables.ELIMINATION), "size gram factor transform")
         DEVICE.memory.check(np.array(addresses), size, size, size, 8)
     elif name == "reduce_rows":
@@ -91,10 +91,14 @@ def copy_straight(table, scale, out, source, add):
 copy_transposed = copy_straight
 
 
-def eliminate(table, pivots, remainders, resolution, width):
+def eliminate(table, pivots, scratch, resolution, width):
     records = _records(table, tables.ELIMINATION)
     fields = _fields(records, "size most gram factor transform")
     _at(pivots, (len(records), width))[...] = CPU.eliminate(fields, records["floor"].copy(), resolution, width)
+
+
+def solve_transforms(table, pivots, scratch, width):
+    """The CPU's elimination has found them already."""
 
 
 def reduce_rows(table, pivots, width):

@@ -5,11 +5,11 @@ from __future__ import annotations
 import functools
 import socket
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-THREADS, WARPS = 256, 8
+THREADS, LANES, WARPS = 256, 32, 8
 OPTIONS = ("--std=c++17",)
 _OLDEST_CAPABILITY = 70
 _INTEGERS = (int, np.integer, np.bool_)
@@ -26,8 +26,15 @@ def source() -> str:
     return "".join(f'#line 1 "{name}"\n{(folder / name).read_text("utf-8")}' for name in _FILES)
 
 
+class Table(NamedTuple):
+    """Records as a kernel takes them. Hold on to it until the last launch, since it keeps their upload alive."""
+
+    argument: np.ndarray
+    uploaded: Any
+
+
 class Kernels:
-    """CuPy compiles them in a few seconds, and keeps the result on disk.
+    """CuPy compiles them in about ten seconds, and keeps the result on disk.
 
     Everything goes to the current stream. Memory that is freed is used again only later in that stream, so a table or
     an operand need not outlive the call that launches its kernel.
@@ -51,24 +58,28 @@ class Kernels:
             ) from error
         self._function = functools.cache(module.get_function)
 
-    def launch(self, name: str, blocks: int, *arguments: Any) -> None:
+    def launch(self, name: str, blocks: int, *arguments: Any, threads: int = THREADS) -> None:
         """Python's integers and flags are passed as C's ``int``, its floats as ``double``, and None as null."""
         # CuPy would run an empty grid as one block, and pass an integer in 64 bits.
         if blocks:
             typed = tuple(np.int32(x) if isinstance(x, _INTEGERS) else _NULL if x is None else x for x in arguments)
-            self._function(name)((blocks,), (THREADS,), typed)
+            self._function(name)((blocks,), (threads,), typed)
 
     def launch_table(self, name: str, blocks: int, records: np.ndarray, *arguments: Any) -> None:
         """For a kernel whose first argument is a ``Table``."""
-        if not blocks:
-            return
+        if blocks:
+            table = self.table(records)
+            self.launch(name, blocks, table.argument, *arguments)
+
+    def table(self, records: np.ndarray) -> Table:
         table = np.zeros(_HEADER_BYTES + _INLINED_BYTES // records.itemsize * records.itemsize, np.uint8)
         header, raw = table[:_HEADER_BYTES].view(np.int64), records.view(np.uint8)
         header[1] = len(records)
+        uploaded = None
         if len(raw) <= _INLINED_BYTES:
             table[_HEADER_BYTES : _HEADER_BYTES + len(raw)] = raw
         else:
             uploaded = self._xp.asarray(raw)
             header[0] = uploaded.data.ptr
         # CuPy passes a NumPy array of one element by value.
-        self.launch(name, blocks, table.view(f"V{len(table)}"), *arguments)
+        return Table(table.view(f"V{len(table)}"), uploaded)

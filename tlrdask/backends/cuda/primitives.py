@@ -12,7 +12,7 @@ import numpy as np
 
 from tlrdask.backends.cpu.caching import compiled_once
 from tlrdask.backends.cuda import runtime
-from tlrdask.backends.cuda.launching import WARPS, Kernels
+from tlrdask.backends.cuda.launching import LANES, WARPS, Kernels
 from tlrdask.backends.interface import Array, Device, Form, Radial
 
 with compiled_once():
@@ -20,6 +20,7 @@ with compiled_once():
 
 _CUBLAS_SIDE = 128
 _BLOCKS_OF_A_MULTIPROCESSOR = 2
+_FEWEST_ELIMINATING, _MOST_ELIMINATING = 64, 512
 
 
 def _bits(itemsize: int, transposed: bool = False) -> int:
@@ -90,9 +91,14 @@ class CudaBackend:
         self._kernels.launch_table(name, blocks, records, float(scale), _bits(itemsize), _bits(*source), add)
 
     def eliminate(self, table: np.ndarray, floors: np.ndarray, resolution: float, width: int) -> Array:
-        records = tables.eliminations(table, floors)
-        pivots, scratch = (self.xp.empty((len(records), width)) for _ in range(2))
-        self._kernels.launch_table("eliminate", len(records), records, pivots, scratch, float(resolution), width)
+        count = len(floors)
+        records = self._kernels.table(tables.eliminations(table, floors))
+        pivots = self.xp.empty((count, width))
+        arguments = records.argument, pivots, self.xp.empty((count, 3 * width))
+        # A thread for each row, as a power of two.
+        threads = min(max(_FEWEST_ELIMINATING, 1 << (width - 1).bit_length()), _MOST_ELIMINATING)
+        self._kernels.launch("eliminate", count, *arguments, float(resolution), width, threads=threads)
+        self._kernels.launch("solve_transforms", count * -(-width // LANES), *arguments, width)
         return pivots
 
     def reduce_rows(self, table: np.ndarray, floors: np.ndarray, width: int) -> np.ndarray:

@@ -5,6 +5,8 @@ constexpr int LANES = 32;
 constexpr int WARPS = THREADS / LANES;
 constexpr unsigned ALL_LANES = 0xffffffffu;
 
+__device__ inline double infinity() { return __longlong_as_double(0x7ff0000000000000ll); }
+
 // The operations of one launch. A short table travels among the kernel's arguments, which saves an upload.
 template <class Operation>
 struct Table {
