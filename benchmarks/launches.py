@@ -18,6 +18,7 @@ import dask
 import tlrdask as tlr
 from benchmarks import common
 from tests import standin
+from tlrdask.backends import get_backend
 
 PROBLEMS: dict[str, Callable[[int], Any]] = {
     "2d": lambda n: tlr.problems.grid(2 ** (n.bit_length() // 2), 2 ** ((n.bit_length() - 1) // 2)),
@@ -31,6 +32,7 @@ def launches(counts: Counter[str]) -> int:
 
 def counted(make: Callable[[], Any]) -> tuple[Any, Counter[str]]:
     """The persisted result, and what it took. The stand-in must be installed."""
+    get_backend("cuda")  # Its test at first use is no part of the job.
     with standin.DEVICE.counting() as counts, dask.config.set(scheduler="sync"):
         return make().persist(), counts
 
