@@ -172,7 +172,8 @@ def replaced(folder, old, new, occurrence=0):
 )
 def test_the_tests_fail_without_any_one_barrier(tmp_path, change):
     status, output = run_compiled_tests(*EVERY_KERNEL, STANDIN_SOURCE=replaced(tmp_path, *change))
-    assert status == 1 and re.search(r"^E +(assert|AssertionError|RuntimeError: the threads)", output, re.M), output
+    failure = r"^E +(assert|AssertionError|RuntimeError: the threads|RuntimeError: .* known-answer test .*\(off by)"
+    assert status == 1 and re.search(failure, output, re.M), output
 
 
 @pytest.fixture
