@@ -8,6 +8,7 @@ import tlrdask as tlr
 from benchmarks import rebatching
 from benchmarks.launches import counted, launches
 from tests import standin
+from tlrdask.backends import get_backend
 
 pytestmark = pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")
 
@@ -62,3 +63,20 @@ def test_rebatching_saves_batches_and_launches(tight):
     fixed, rebatched = tight
     assert rebatched["batches"] < fixed["batches"] and rebatched["launches"] < fixed["launches"]
     assert rebatched["useful %"] > fixed["useful %"]
+
+
+@pytest.mark.parametrize("threads", [1, 8])
+def test_construction_and_sums_fit_the_free_memory_on_any_number_of_threads(monkeypatch, threads):
+    def workspace_of(lazy):
+        memory.peak = memory.used
+        return lazy.persist(), memory.peak - memory.used
+
+    memory, free = standin.DEVICE.memory, 2**21
+    monkeypatch.setattr(standin.DEVICE, "free_bytes", free)
+    with standin.installed(), dask.config.set(num_workers=threads):
+        get_backend("cuda")
+        A, building = workspace_of(
+            tlr.problems.covariance(tlr.problems.ball(640), tol=1e-4, tile_size=64, device="cuda")
+        )
+        _, adding = workspace_of(A + A)
+    assert 0 < building <= free / 2 and 0 < adding <= free / 2

@@ -19,6 +19,7 @@ from tlrdask.compress.cross import recompressed
 from tlrdask.compress.sources import ArraySource, check_symmetric, checked_block
 from tlrdask.compress.tolerance import Sample, loosest_tol, sample_source
 from tlrdask.linalg.accuracy import EPSILON
+from tlrdask.linalg.batching import taking_workspace
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.low_rank import LowRankTiles, Terms
 from tlrdask.tiles.panel import MatrixPanel, padded
@@ -63,7 +64,7 @@ def sample_block(spec: CompressSpec, values: Array, size: int) -> Sample:
 def compress_block(spec: CompressSpec, values: Array, corner: tuple[int, int], shape: tuple[int, int]) -> Block:
     """``corner`` is the tile row and the tile column at which the block starts."""
     backend, m, work = spec.backend, spec.layout.tile_size, Work()
-    with work.phase("compress"):
+    with taking_workspace(backend, spec.workspace), work.phase("compress"):
         values = checked_block(backend, values, shape, "a chunk of the array")
         largest = max(float(values.max()), -float(values.min()))
         left, right = (

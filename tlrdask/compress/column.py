@@ -14,6 +14,7 @@ from tlrdask.compress.sources import SHORT_RANGE, KernelSource, Source, check_sy
 from tlrdask.compress.tolerance import RELATIVE_TOL, Demand, Sample, demand_of, sample_source, tol_and_unit
 from tlrdask.linalg.accuracy import EPSILON, Accuracy, choose_unit, tile_share
 from tlrdask.linalg.ara import compress_dense
+from tlrdask.linalg.batching import taking_workspace
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.low_rank import LowRankTiles, NewTerms, Pairs
 from tlrdask.tiles.panel import MatrixPanel
@@ -114,7 +115,7 @@ def compress_column(source: Source, spec: CompressSpec, index: int) -> MatrixPan
 def compress_diagonal(source: Source, spec: CompressSpec, index: int) -> MatrixPanel:
     """The panel, as yet without the tiles below its diagonal."""
     backend, size, work = spec.backend, spec.layout.size(index), Work()
-    with work.phase("compress"):
+    with taking_workspace(backend, spec.workspace), work.phase("compress"):
         if isinstance(source, KernelSource) and source.is_trusted:
             packed = source.lower_triangle(backend, index, 1 / spec.unit)
             # No entry is negative.
@@ -138,7 +139,7 @@ def compress_diagonal(source: Source, spec: CompressSpec, index: int) -> MatrixP
 def compress_part(source: Source, spec: CompressSpec, index: int, tiles: np.ndarray) -> ColumnPart:
     """Any of the tiles below the diagonal, in rising order. Which others go with a tile changes only its rounding."""
     backend, m, work = spec.backend, spec.layout.tile_size, Work()
-    with work.phase("compress"):
+    with taking_workspace(backend, spec.workspace) as workspace, work.phase("compress"):
         found, done = no_terms(backend, len(tiles), m), np.zeros(len(tiles), bool)
         if not len(tiles):
             return ColumnPart.of(spec, tiles, found, work)
@@ -147,8 +148,8 @@ def compress_part(source: Source, spec: CompressSpec, index: int, tiles: np.ndar
         work.count("entries", glimpse.size)
         if source.points is not None and spec.sampled:
             cross = Cross(source, backend, index, spec.accuracy(norm), spec.unit, work)
-            found, done = _without_evaluating(cross, spec, tiles, backend.to_host(glimpse))
-        most = _HOST_WHOLE_BYTES if spec.device == "cpu" else spec.workspace // 4
+            found, done = _without_evaluating(cross, spec, tiles, backend.to_host(glimpse), workspace)
+        most = _HOST_WHOLE_BYTES if spec.device == "cpu" else workspace // 4
         for batch in _batches(~done, most // (8 * m * m)):
             whole = _whole_tiles(source, spec, index, tiles[batch], work)
             found = found.replaced(batch, compress_tiles(spec, whole, norm, (index,)))
@@ -205,7 +206,7 @@ def _whole_tiles(source: Source, spec: CompressSpec, index: int, tiles: np.ndarr
 
 
 def _without_evaluating(
-    cross: Cross, spec: CompressSpec, tiles: np.ndarray, glimpse: np.ndarray
+    cross: Cross, spec: CompressSpec, tiles: np.ndarray, glimpse: np.ndarray, workspace: int
 ) -> tuple[Pairs, np.ndarray]:
     """The tiles that are provably negligible or that probes capture, and a mask of them."""
     source, index, m = cross.source, cross.index, spec.layout.tile_size
@@ -234,7 +235,7 @@ def _without_evaluating(
         )
         wanted[np.random.default_rng(index).permutation(np.flatnonzero(distant))[:_WITNESSES]] = True
     sampled = np.zeros(len(gaps), bool)
-    most = _HOST_SAMPLED_ROWS // m if spec.device == "cpu" else spec.workspace // (8 * m * m)
+    most = _HOST_SAMPLED_ROWS // m if spec.device == "cpu" else workspace // (8 * m * m)
     for batch in _batches(eligible & wanted, most):
         terms, sampled[batch] = cross.compress(batch)
         found = found.replaced(batch, terms)

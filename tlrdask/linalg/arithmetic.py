@@ -11,7 +11,7 @@ from tlrdask.backends import Array, backend_of
 from tlrdask.backends.blocks import ALL, Blocks, multiply, product
 from tlrdask.linalg.accuracy import EPSILON, Accuracy
 from tlrdask.linalg.ara import Ara
-from tlrdask.linalg.batching import Policy
+from tlrdask.linalg.batching import Policy, taking_workspace
 from tlrdask.linalg.expressions import LowRankSums, addends_of
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.tiles.low_rank import LowRankTiles, Terms
@@ -59,9 +59,10 @@ def added(spec: FactorSpec, first: MatrixPanel, second: MatrixPanel, sign: float
             guesses=np.maximum(first.low_rank.ranks, second.low_rank.ranks),
             seed=(spec.seed,),
         )
-        tiles = Ara(expression, accuracy, Policy(spec.workspace), spec.workspace, spec.block_size, work=work).run()
-        weights = np.sqrt(backend.squared_norms(tiles.v.stacked()))
-        low_rank = LowRankTiles.split(tiles, weights, accuracy.single_limit(), m)
+        with taking_workspace(backend, spec.workspace) as workspace:
+            tiles = Ara(expression, accuracy, Policy(workspace), workspace, spec.block_size, work=work).run()
+            weights = np.sqrt(backend.squared_norms(tiles.v.stacked()))
+            low_rank = LowRankTiles.split(tiles, weights, accuracy.single_limit(), m)
     return MatrixPanel(first.index, first.diagonal + second.diagonal, low_rank, unit, tol, norm, work)
 
 

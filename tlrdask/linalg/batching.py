@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
+import threading
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from tlrdask.backends import Backend
+
 MEMORY_SHARE = 0.15
 """Of a worker's memory, or of what is free on its GPU: what the batches of all its threads may take."""
 MOST_CHAINS = 3
 """That a worker usually runs at once, however many threads it has: two shards, and the rows that lead."""
+
+_device_turn = threading.RLock()
 
 
 class Candidates(NamedTuple):
@@ -66,3 +73,13 @@ class Policy:
 def device_workspace(asked: int, free_bytes: int | None) -> int:
     """No more than a share of what is free, rounded so that small changes in that leave the batches as they are."""
     return asked if free_bytes is None else min(asked, 2 ** int(MEMORY_SHARE * free_bytes).bit_length() // 2)
+
+
+@contextlib.contextmanager
+def taking_workspace(backend: Backend, asked: int) -> Iterator[int]:
+    """Yields the bytes that a task's batches may take, for tasks of which many are ready at once.
+
+    On a GPU they take turns, so that the bound holds for all of them together. Their kernels run in turn anyway.
+    """
+    with contextlib.nullcontext() if backend.device == "cpu" else _device_turn:
+        yield device_workspace(asked, backend.free_bytes())
