@@ -31,6 +31,7 @@ from tlrdask.graph.parking import ParkedPanel
 from tlrdask.linalg.ara import AraState
 from tlrdask.tiles.panel import MatrixPanel
 from tlrdask.tiles.payload import Payload
+from tlrdask.tiles.rows import TileRows
 from tlrdask.tiles.shard import Shard
 
 pytestmark = pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")
@@ -84,10 +85,17 @@ def test_host_containers_are_left_to_pickle():
     assert {serialize(sent, ("cuda", "dask", "pickle"))[0]["serializer"] for sent in containers("cpu")} == {"pickle"}
 
 
-def test_sizes_count_cores_and_spare_room(on_cuda):
+def test_sizes_count_cores_but_not_the_spare_room_that_versions_share(on_cuda):
     for held in on_cuda:
         assert sizeof(held) >= sum(array.nbytes for array in held.arrays() if on_device(array))
-    assert any(sizeof(shard) > 2 * shard.nbytes > 0 for shard in on_cuda if isinstance(shard, Shard))
+    assert {sizeof(shard) - shard.nbytes for shard in on_cuda if isinstance(shard, Shard)} == {256}
+
+
+def test_a_shard_says_where_it_is_without_building_its_rows(on_cuda, monkeypatch):
+    on_host = containers("cpu")
+    monkeypatch.delattr(TileRows, "row")
+    for held, expected in ((on_cuda, True), (on_host, False)):
+        assert {shard.on_device for shard in held if isinstance(shard, Shard) and len(shard.rows)} == {expected}
 
 
 def local(**options):
@@ -106,6 +114,21 @@ def test_dask_cuda_spills_our_containers_and_brings_them_back():
         held = [worker.data for worker in cluster.workers.values()]
         assert set(F._data.panels) <= set().union(*(data.device_keys for data in held))
         assert any(key not in data.device for data in held for key in data.device_keys)
+
+
+@pytest.mark.cluster
+def test_shards_do_not_thrash_where_the_factor_just_fits(monkeypatch):
+    def factor(device):
+        return tlr.cholesky(tlr.problems.covariance(tlr.problems.ball(2048), tol=1e-4, tile_size=128, device=device))
+
+    module = pytest.importorskip("dask_cuda.device_host_file")
+    spilled, to_host = [], module.device_to_host
+    monkeypatch.setattr(module, "device_to_host", lambda held: spilled.append(held) or to_host(held))
+    nbytes = factor("cpu").compute().nbytes
+    data = (module.DeviceHostFile, {"device_memory_limit": nbytes})
+    with standin.installed(), local(n_workers=1, data=data) as cluster, Client(cluster):
+        factor("cuda").persist().nbytes.compute()
+    assert spilled and sum(held.nbytes for held in spilled if isinstance(held, Shard)) <= nbytes / 4
 
 
 @pytest.mark.cluster

@@ -16,19 +16,13 @@ from dask.sizeof import sizeof
 from tlrdask.backends import Array, get_backend, on_device
 from tlrdask.cluster.internals import at_the_cost_of
 from tlrdask.tiles.payload import Payload
-from tlrdask.tiles.shard import Shard
 
 
 @sizeof.register(Payload)
 def _sizeof_payload(payload: Payload) -> int:
-    # Unregistered, a container counts as a few bytes and never spills.
+    # Unregistered, a container counts as a few bytes and never spills. A shard's spare room is left out: all its
+    # versions share that, so counting it for each would have them spill one another.
     return payload.nbytes + 256
-
-
-@sizeof.register(Shard)
-def _sizeof_shard(shard: Shard) -> int:
-    # Room for later tiles is memory on a device. On the host it is pages that nobody has touched.
-    return _sizeof_payload(shard) + (0 if shard.tiles.backend.device == "cpu" else shard.tiles.spare_nbytes)
 
 
 def _holds_device_arrays(payload: Payload) -> bool:

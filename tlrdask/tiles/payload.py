@@ -23,7 +23,7 @@ class Payload:
     @property
     def on_device(self) -> bool:
         """It keeps memory of a GPU alive."""
-        return any(on_device(array) for array in self.arrays())
+        return _holds_device_arrays(_values(self))
 
     def arrays(self) -> Iterator[Array]:
         return _arrays(_values(self))
@@ -65,6 +65,14 @@ def _arrays(value: Any) -> Iterator[Array]:
             yield from _arrays(item)
     elif hasattr(value, "arrays"):
         yield from value.arrays()
+
+
+def _holds_device_arrays(value: Any) -> bool:
+    if isinstance(value, Payload):
+        return value.on_device
+    if isinstance(value, tuple | list | dict):
+        return any(map(_holds_device_arrays, value.values() if isinstance(value, dict) else value))
+    return any(map(on_device, _arrays(value)))
 
 
 def _map(value: Any, function: Callable[[Array], Array]) -> Any:

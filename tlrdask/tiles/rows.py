@@ -72,9 +72,9 @@ class TileRows(Payload):
         return self._bytes_of(self.edges[:, :, -1]) + self.edges[:, :, 1:].nbytes
 
     @property
-    def spare_nbytes(self) -> int:
-        """The room for later tiles, which these rows keep alive but do not take along when they travel."""
-        return self._bytes_of((self._places[:, :, 2] - self.edges[:, :, -1]).clip(0))
+    def on_device(self) -> bool:
+        # Without building the rows: dask-cuda asks on a worker's event loop.
+        return self.backend.device != "cpu" and len(self) > 0
 
     def _sides(self, p: int) -> tuple[Blocks, Blocks]:
         m, places, terms = self.tile_size, self._places[p], self.edges[p, :, -1]
