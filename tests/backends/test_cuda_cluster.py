@@ -4,7 +4,7 @@ import importlib.machinery
 import importlib.util
 import json
 import sys
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 
 import click
 import dask
@@ -168,6 +168,34 @@ def test_a_foreign_pool_is_not_taken_for_a_full_device(monkeypatch):
         assert get_backend("cuda").free_bytes() == 1000
         monkeypatch.setattr(xp.cuda, "get_allocator", lambda: print)
         assert get_backend("cuda").free_bytes() == DEVICE.total_bytes // 5
+
+
+class Pool(SimpleNamespace):
+    def pool_size(self):
+        return self.size
+
+
+@pytest.mark.parametrize("pooled", [True, False], ids=["pool", "async"])
+def test_free_memory_follows_what_rmm_has_handed_out(monkeypatch, pooled):
+    def rmm_cupy_allocator(nbytes):
+        raise MemoryError("the stand-in's arrays are NumPy's")
+
+    def enable_statistics():
+        statistics.get_statistics = lambda: counts
+
+    counts, rmm = SimpleNamespace(current_bytes=0, peak_bytes=9000), ModuleType("rmm")
+    top = SimpleNamespace(upstream_mr=Pool(size=10_000) if pooled else SimpleNamespace())
+    rmm.mr = SimpleNamespace(PoolMemoryResource=Pool, get_current_device_resource=lambda: top)
+    rmm.statistics = statistics = SimpleNamespace(enable_statistics=enable_statistics, get_statistics=lambda: None)
+    for name, module in {"rmm": rmm, "rmm.mr": rmm.mr, "rmm.statistics": statistics}.items():
+        monkeypatch.setitem(sys.modules, name, module)
+    monkeypatch.setattr(DEVICE, "free_bytes", 100)
+    found = []
+    with standin.installed() as xp:
+        monkeypatch.setattr(xp.cuda, "get_allocator", lambda: rmm_cupy_allocator)
+        for counts.current_bytes in (1000, 9000):
+            found.append(runtime.free_bytes())
+    assert found == ([9100, 1100] if pooled else [8000, 100])
 
 
 def test_the_client_needs_no_gpu(client):

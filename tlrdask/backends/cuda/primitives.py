@@ -36,6 +36,7 @@ class CudaBackend:
 
     def __init__(self, xp: Any) -> None:
         self.xp, self._kernels = xp, Kernels(xp)
+        self.free_bytes()  # So that RMM, if it is in use, counts all that follows.
         self._resident = _BLOCKS_OF_A_MULTIPROCESSOR * xp.cuda.Device().attributes["MultiProcessorCount"]
         # For products whose depth is cut. Launches run one after another, so they can all use the same.
         self._partial_sums = xp.empty((2 * self._resident, tables.LARGEST_PATCH))

@@ -68,10 +68,29 @@ def extensions() -> Any:
 
 
 def free_bytes() -> int:
+    """What the driver has left, and what the allocator holds unused."""
     xp = library()
     free, total = xp.cuda.runtime.memGetInfo()
-    pool = xp.get_default_memory_pool()
-    if xp.cuda.get_allocator() == pool.malloc:
+    pool, allocator = xp.get_default_memory_pool(), xp.cuda.get_allocator()
+    if allocator == pool.malloc:
         return max(1, free + pool.free_bytes())
-    # The driver counts all of RMM's pool as used, and the pool does not say how much of it is.
+    if getattr(allocator, "__name__", "") == "rmm_cupy_allocator":
+        return max(1, _free_under_rmm(free))
+    # The driver counts all of an unknown pool as used.
     return max(free, int(_UNSPILLED_SHARE * total))
+
+
+def _free_under_rmm(free_in_driver: int) -> int:
+    import rmm.mr
+    import rmm.statistics
+
+    # RMM counts only from the first such call on, which the back end makes when it starts.
+    rmm.statistics.enable_statistics()
+    counts = rmm.statistics.get_statistics()
+    resource = rmm.mr.get_current_device_resource()
+    while resource is not None:
+        if isinstance(resource, rmm.mr.PoolMemoryResource):
+            return free_in_driver + resource.pool_size() - counts.current_bytes
+        resource = getattr(resource, "upstream_mr", None)
+    # What has been freed lies in the driver, or else in a pool that does not tell its size.
+    return max(free_in_driver, counts.peak_bytes - counts.current_bytes)
