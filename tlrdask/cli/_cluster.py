@@ -20,6 +20,7 @@ from distributed import Client, LocalCluster, Security, Worker, WorkerPlugin
 
 from tlrdask.backends import Device, get_backend
 from tlrdask.backends.cuda import runtime
+from tlrdask.cli._gpus import choose_gpus
 from tlrdask.collection.sizing import CPU_COUNT
 
 _CONNECT_SECONDS = 5
@@ -28,6 +29,9 @@ _KEEP_NANNIES = {"distributed.deploy.lost-worker-timeout": "365 days"}
 _LOCAL: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
 # Of each GPU's memory, at first: the pool grows, and a desktop may be using some.
 _POOL_SHARE = 0.5
+# UCX receives into RMM's memory, and maps a pool only once. Without UCX, CuPy's own pool is faster: RMM's is reached
+# through Python.
+_UCX: dict[str, Any] = {"protocol": "ucx", "rmm_pool_size": _POOL_SHARE, "rmm_allocator_external_lib_list": ["cupy"]}
 _FILE = click.Path(exists=True, dir_okay=False)
 
 
@@ -40,6 +44,7 @@ class _Where:
     tls_ca_file: str | None
     tls_cert: str | None
     tls_key: str | None
+    ucx: bool = False
 
     def __post_init__(self) -> None:
         if self.scheduler and self.scheduler_file:
@@ -51,6 +56,8 @@ class _Where:
             raise click.UsageError("TLS needs --tls-ca-file and --tls-cert, and --tls-key unless that holds the key")
         if self.tls_cert and not self.joins:
             raise click.UsageError("the TLS options are for joining a cluster: add --scheduler or --scheduler-file")
+        if self.ucx and (self.joins or not self.gpu):
+            raise click.UsageError("--ucx is for this machine's GPUs: give it with --gpu, and with no scheduler")
 
     @property
     def joins(self) -> bool:
@@ -58,10 +65,19 @@ class _Where:
 
 
 def cluster_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the options, and replace them by one argument: ``connect``, a context manager that yields the device."""
+    """Add the options, and replace them by one argument: ``connect``, a context manager that yields the device.
+
+    Given the shape of the job's points, ``connect`` starts only as many GPU workers as pay.
+    """
 
     @click.option("--workers", type=click.IntRange(min=1), help="Start a local cluster of this many processes.")
     @click.option("--gpu", is_flag=True, help="Compute on GPUs: the joined cluster's, or else this machine's.")
+    @click.option(
+        "--ucx",
+        is_flag=True,
+        help="Send tiles from GPU to GPU. UCX listens on every interface with no authentication: anyone who can reach "
+        "this machine can then run code as you.",
+    )
     @click.option("--scheduler", metavar="ADDRESS", help="Join the cluster of this scheduler.")
     @click.option(
         "--scheduler-file",
@@ -82,7 +98,7 @@ def cluster_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @contextlib.contextmanager
-def _connect(where: _Where) -> Iterator[Device]:
+def _connect(where: _Where, shape: tuple[int, ...] | None = None) -> Iterator[Device]:
     with contextlib.ExitStack() as stack:
         if where.joins:
             client = stack.enter_context(_join(where))
@@ -93,7 +109,7 @@ def _connect(where: _Where) -> Iterator[Device]:
                 _check_workers(client)
         elif where.gpu or where.workers:
             stack.enter_context(dask.config.set(_KEEP_NANNIES))
-            cluster = _cpu_cluster(where.workers or 1) if not where.gpu else _gpu_cluster(where.workers)
+            cluster = _cpu_cluster(where.workers or 1) if not where.gpu else _gpu_cluster(where, shape)
             client = stack.enter_context(Client(stack.enter_context(cluster)))
             client.register_plugin(_IgnoreInterrupts())
             click.echo(f"Dashboard: {client.dashboard_link}", err=True)
@@ -112,19 +128,40 @@ def _cpu_cluster(workers: int) -> LocalCluster:
     return LocalCluster(n_workers=workers, threads_per_worker=max(1, CPU_COUNT // workers), **_LOCAL)
 
 
-def _gpu_cluster(workers: int | None) -> LocalCluster:
-    # Not the back end itself, whose CUDA context would take memory from the first worker.
-    gpus = runtime.library().cuda.runtime.getDeviceCount()
-    if workers and workers > gpus:
-        raise click.UsageError(f"--workers is {workers}, but each worker takes a GPU and this machine shows {gpus}")
+def _gpu_cluster(where: _Where, shape: tuple[int, ...] | None) -> LocalCluster:
+    workers = _count_gpus(where, shape)
     try:
         from dask_cuda import LocalCUDACluster
     except ImportError as error:
         raise click.ClickException(
             f"--gpu needs dask-cuda, which cannot be imported ({error}). Install tlrdask[cuda12] or tlrdask[cuda13]."
         ) from error
-    pool = {"rmm_pool_size": _POOL_SHARE, "rmm_allocator_external_lib_list": ["cupy"]}
-    return LocalCUDACluster(n_workers=workers, **(pool if importlib.util.find_spec("rmm") else {}), **_LOCAL)
+    return LocalCUDACluster(n_workers=workers, **(_UCX if where.ucx and workers > 1 else {}), **_LOCAL)
+
+
+def _count_gpus(where: _Where, shape: tuple[int, ...] | None) -> int:
+    # Not the back end itself, whose CUDA context would take memory from the first worker.
+    cuda = runtime.library().cuda.runtime
+    available = cuda.getDeviceCount()
+    if where.workers and where.workers > available:
+        raise click.UsageError(
+            f"--workers is {where.workers}, but each worker takes a GPU and this machine shows {available}"
+        )
+    if where.ucx and not _has_ucx():
+        raise click.ClickException("--ucx needs RMM and distributed-ucxx-cu12 or -cu13, to match CuPy: install them")
+    if where.workers or shape is None or available == 1:
+        return where.workers or available
+    points, dimension = shape
+    memory = cuda.getDeviceProperties(0)["totalGlobalMem"]
+    gpus, reason = choose_gpus(points, dimension, available, memory, ucx=where.ucx)
+    click.echo(f"Using {gpus} of {available} GPUs: {reason}. --workers sets the number.", err=True)
+    if not where.ucx and _has_ucx() and choose_gpus(points, dimension, available, memory, ucx=True).gpus > 1:
+        click.echo("If only you can reach this machine, --ucx will pass rows on faster.", err=True)
+    return gpus
+
+
+def _has_ucx() -> bool:
+    return all(importlib.util.find_spec(name) for name in ("distributed_ucxx", "rmm"))
 
 
 def _join(where: _Where) -> Client:

@@ -65,7 +65,7 @@ def _shift(context: click.Context, parameter: click.Parameter, value: str) -> fl
 @click.option("--report", metavar="FILE.html", help="Write the figures and the rank plots as one page.")
 @click.option("--json", "as_json", is_flag=True, help="Print the figures as one JSON object.")
 @cluster_options
-def factor(connect: Callable[[], AbstractContextManager[Device]], as_json: bool, **options: Any) -> None:
+def factor(connect: Callable[..., AbstractContextManager[Device]], as_json: bool, **options: Any) -> None:
     """Factor the covariance matrix of the points in the table FILE or on a --grid.
 
     The grid covers the unit square or cube, with its end points.
@@ -92,7 +92,7 @@ def factor(connect: Callable[[], AbstractContextManager[Device]], as_json: bool,
     points = _points(*(options[name] for name in ("file", "grid", "coords", "drop_missing", "missing")))
     scales: Any = options["length_scale"] or (tlr.problems.paper_kernel(points.shape[1]).length_scale,)
     kernel = make_kernel(options["kernel"], scales, options["variance"])
-    with connect() as device:
+    with connect(points.shape) as device:
         if options["output"]:
             rehearse_save(options["output"])
         lazy = tlr.from_kernel(kernel, points, options["nugget"], options["tol"], options["tile_size"], device)

@@ -82,7 +82,7 @@ def fit(
     report: str | None,
     drop_missing: bool,
     missing: tuple[str, ...],
-    connect: Callable[[], AbstractContextManager[Device]],
+    connect: Callable[..., AbstractContextManager[Device]],
     **options: Any,
 ) -> None:
     """Fit a Gaussian process to the table DATA by maximum likelihood, and write it to MODEL.
@@ -112,7 +112,7 @@ def fit(
     terms = zip(names, lengths, variances or (spread / len(names),) * len(names), strict=True)
     kernel = assembled([make_kernel(*term) for term in terms], angle)
     nugget, trend = spread / 10 if nugget is None else nugget, None if trend == "none" else trend
-    with connect() as device:
+    with connect(X.shape) as device:
         process = GaussianProcess(kernel, nugget, trend, device=device, method="reml" if reml else "ml", **options)
         process.fit(X, y, W).save(output, columns[:axes], columns[axes:] or None)
         rows = parameter_rows(process, table.names[axes:-1], process.standard_errors() if standard_errors else {})
