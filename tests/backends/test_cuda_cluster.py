@@ -29,10 +29,10 @@ from tlrdask.cluster import link
 from tlrdask.graph import supply
 from tlrdask.graph.parking import ParkedPanel
 from tlrdask.linalg.ara import AraState
-from tlrdask.tiles.panel import MatrixPanel
+from tlrdask.tiles.panel import Diagonal, MatrixPanel
 from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.rows import TileRows
-from tlrdask.tiles.shard import Shard
+from tlrdask.tiles.shard import CurrentRow, Shard
 
 pytestmark = pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")
 
@@ -68,6 +68,30 @@ def test_containers_travel(on_cuda, serializers):
         for before, after in zip(sent.arrays(), deserialize(header, frames).arrays(), strict=True):
             assert on_device(before) == on_device(after) == (before.dtype.kind == "f")
             np.testing.assert_array_equal(to_host(after), to_host(before), strict=True)
+
+
+def test_what_the_others_wait_for_leaves_ahead_of_later_kernels():
+    with standin.installed() as xp:
+        results = containers("cuda")
+        awaited = [result for result in results if isinstance(result, CurrentRow | Diagonal) and result.nbytes > 1000]
+        assert {type(result) for result in awaited} == {CurrentRow, Diagonal}
+        for travelling in awaited:
+            for _ in ("from its owner", "from a worker that has a copy"):
+                xp.zeros(1)
+                message = serialize(travelling, ("dask", "pickle"), on_error="raise")
+                assert DEVICE.queued > 0
+                travelling = deserialize(*message)
+        serialize(next(result for result in results if isinstance(result, Shard) and result.tiles.tiles))
+        assert DEVICE.queued == 0
+
+
+def test_a_download_waits_for_the_kernels_before_its_mark():
+    with standin.installed() as xp:
+        early, mark, late = xp.eye(2), runtime.mark(), xp.eye(2)
+        np.testing.assert_array_equal(runtime.download([early], mark)[0], np.eye(2))
+        assert DEVICE.queued == 1
+        with pytest.raises(RuntimeError, match="a race"):
+            runtime.download([late], mark)
 
 
 def test_shares_of_a_matrix_are_on_the_device_unless_it_is_parked():
@@ -116,8 +140,7 @@ def test_dask_cuda_spills_our_containers_and_brings_them_back():
         assert any(key not in data.device for data in held for key in data.device_keys)
 
 
-@pytest.mark.cluster
-def test_shards_do_not_thrash_where_the_factor_just_fits(monkeypatch):
+def test_shards_do_not_thrash_where_the_factor_just_fits(monkeypatch, tmp_path):
     def factor(device):
         return tlr.cholesky(tlr.problems.covariance(tlr.problems.ball(2048), tol=1e-4, tile_size=128, device=device))
 
@@ -125,9 +148,10 @@ def test_shards_do_not_thrash_where_the_factor_just_fits(monkeypatch):
     spilled, to_host = [], module.device_to_host
     monkeypatch.setattr(module, "device_to_host", lambda held: spilled.append(held) or to_host(held))
     nbytes = factor("cpu").compute().nbytes
-    data = (module.DeviceHostFile, {"device_memory_limit": nbytes})
-    with standin.installed(), local(n_workers=1, data=data) as cluster, Client(cluster):
-        factor("cuda").persist().nbytes.compute()
+    store = module.DeviceHostFile(str(tmp_path), device_memory_limit=nbytes)
+    with standin.installed(), dask.config.set(num_workers=1):
+        F = factor("cuda")
+        dask.get(dict(F.__dask_graph__()), F.__dask_keys__(), cache=store)
     assert spilled and sum(held.nbytes for held in spilled if isinstance(held, Shard)) <= nbytes / 4
 
 
@@ -284,27 +308,78 @@ def test_an_old_gpu_and_a_failed_compilation_are_named(monkeypatch):
 
 
 @click.command()
+@click.option("--points", type=(int, int))
 @cluster_options
-def count_workers(connect):
-    with connect() as device:
+def count_workers(connect, points):
+    with connect(points) as device:
         click.echo(f"{len(get_client().nthreads())} on {device}")
 
 
+class Asked(Exception):
+    pass
+
+
+@pytest.fixture
+def four_gpus(monkeypatch):
+    """Gives a function of the command's arguments: what it asks of dask-cuda, and what it says."""
+
+    def refuse(**options):
+        raise Asked(options)
+
+    def run(*arguments):
+        result = CliRunner().invoke(count_workers, ["--gpu", *map(str, arguments)])
+        return result.exception.args[0] if isinstance(result.exception, Asked) else None, result.stderr
+
+    for name in ("dask_cuda", "rmm", "distributed_ucxx"):
+        monkeypatch.setitem(sys.modules, name, ModuleType(name))
+        sys.modules[name].__spec__ = importlib.machinery.ModuleSpec(name, None)
+    sys.modules["dask_cuda"].LocalCUDACluster = refuse
+    monkeypatch.setattr(MODULES["cupy.cuda.runtime"], "getDeviceCount", lambda: 4)
+    with standin.installed():
+        yield run
+
+
 @pytest.mark.cluster
-@pytest.mark.parametrize("has_rmm", [False, True])
-def test_the_command_starts_a_cuda_cluster(has_rmm):
-    asked, dask_cuda, rmm = {}, ModuleType("dask_cuda"), ModuleType("rmm")
-    dask_cuda.LocalCUDACluster = lambda **options: asked.update(options) or local(n_workers=1)
-    rmm.__spec__ = importlib.machinery.ModuleSpec("rmm", None)
-    with standin.installed(), pytest.MonkeyPatch.context() as patch:
-        patch.setitem(sys.modules, "dask_cuda", dask_cuda)
-        patch.setitem(sys.modules, "rmm", rmm if has_rmm else None)
-        assert CliRunner().invoke(count_workers, ["--gpu"]).stdout == "1 on cuda\n"
-        assert "this machine shows 1" in CliRunner().invoke(count_workers, ["--gpu", "--workers", "2"]).stderr
-    assert asked["host"] == "127.0.0.1" and ("rmm_pool_size" in asked) == has_rmm
-    if importlib.util.find_spec("dask_cuda"):
-        real = importlib.import_module("dask_cuda").LocalCUDACluster
-        assert set(asked) <= {name for kind in (real, LocalCluster) for name in kind.__init__.__code__.co_varnames}
+def test_the_command_starts_a_cuda_cluster(four_gpus):
+    sys.modules["dask_cuda"].LocalCUDACluster = lambda **options: local(n_workers=1)
+    assert CliRunner().invoke(count_workers, ["--gpu"]).stdout == "1 on cuda\n"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "gpus", "said"),
+    [
+        ([], 4, ""),
+        (["--points", 1, 1], 1, "Using 1 of 4 GPUs"),
+        (["--points", 65536, 3, "--workers", 3], 3, ""),
+        (["--points", 65536, 3], 1, "roughly 0.8 s, and passing the rows on over TCP would take 1.9 s. --workers"),
+        (["--points", 131072, 3], 1, "If only you can reach this machine, --ucx"),
+        (["--points", 131072, 3, "--ucx"], 3, "over UCX"),
+        (["--points", 131072, 2, "--ucx"], 1, "over UCX"),
+        (["--points", 2**18, 3], 2, "Using 2 of 4 GPUs: the matrix and its factor will take roughly 16.77 GiB"),
+        (["--points", 2**22, 3], 4, "Using 4 of 4"),
+    ],
+)
+def test_the_command_takes_as_many_gpus_as_pay_and_says_why(four_gpus, arguments, gpus, said):
+    asked, stderr = four_gpus(*arguments)
+    assert asked["n_workers"] == gpus and asked["host"] == "127.0.0.1"
+    assert said in stderr and bool(stderr) == bool(said)
+    # UCX opens ports to the network, and RMM pays only with it.
+    assert ("protocol" in asked) == ("rmm_pool_size" in asked) == ("--ucx" in arguments and gpus > 1)
+
+
+def test_the_command_refuses_what_the_machine_lacks(four_gpus, monkeypatch):
+    assert "this machine shows 4" in four_gpus("--workers", 5)[1]
+    assert "with no scheduler" in four_gpus("--ucx", "--scheduler", "tcp://127.0.0.1:1")[1]
+    assert "give it with --gpu" in CliRunner().invoke(count_workers, ["--ucx"]).stderr
+    monkeypatch.setitem(sys.modules, "distributed_ucxx", None)
+    assert "--ucx needs RMM and distributed-ucxx" in four_gpus("--ucx")[1]
+    assert "--ucx" not in four_gpus("--points", 131072, 3)[1]
+
+
+def test_dask_cuda_has_the_commands_options(request):
+    real = pytest.importorskip("dask_cuda").LocalCUDACluster
+    asked, _ = request.getfixturevalue("four_gpus")("--ucx")
+    assert set(asked) <= {name for kind in (real, LocalCluster) for name in kind.__init__.__code__.co_varnames}
 
 
 @pytest.mark.gpu

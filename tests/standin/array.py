@@ -65,12 +65,12 @@ def _index(key):
 
 
 class ndarray:
-    __slots__ = ("_data",)
+    __slots__ = ("_data", "_launches_before")
     __array_priority__ = 100
     __hash__ = None
 
     def __init__(self, data, *, owned=True):
-        self._data = data
+        self._data, self._launches_before = data, DEVICE.totals["launches"]
         if owned:
             DEVICE.memory.adopt(data)
 
@@ -136,10 +136,12 @@ class ndarray:
 
     __matmul__ = matmul
 
-    def get(self):
+    def get(self, stream=None):
+        if stream is not None and stream._until is not None and self._launches_before > stream._until:
+            raise RuntimeError("a race: the stream has not waited for the kernels that made this array")
         if not self._data.flags.c_contiguous:
             copy_unasked(self)
-        DEVICE.count(syncs=1, downloads=1, downloaded_bytes=self.nbytes)
+        DEVICE.count(until=stream and stream._until, syncs=1, downloads=1, downloaded_bytes=self.nbytes)
         return np.array(self._data, order="C")
 
     def astype(self, dtype, order="K", copy=True):
@@ -153,14 +155,15 @@ class ndarray:
 
     def reshape(self, *shape):
         result = self._data.reshape(*shape)
-        DEVICE.count(launches=bool(result.size) and not np.may_share_memory(result, self._data))
-        return ndarray(result)
+        is_copy = bool(result.size) and not np.may_share_memory(result, self._data)
+        DEVICE.count(launches=is_copy)
+        return ndarray(result) if is_copy else _viewed(self, result)
 
     def ravel(self):
         return self.reshape(-1) if self._data.flags.c_contiguous else self.copy().reshape(-1)
 
     def view(self, dtype):
-        return ndarray(self._data.view(dtype))
+        return _viewed(self, self._data.view(dtype))
 
     def transpose(self, *axes):
         return ndarray(self._data.transpose(*axes))
@@ -182,6 +185,12 @@ class ndarray:
 
     def all(self, axis=None):
         return launch(np.all, self, axis=axis)
+
+
+def _viewed(array, data):
+    view = ndarray(data, owned=False)
+    view._launches_before = array._launches_before
+    return view
 
 
 def _forward(function):

@@ -12,19 +12,26 @@ class Device:
         self.present = False
         self.total_bytes = self.free_bytes = 16 * 2**30
         self.multiprocessors, self.memory = 4, Memory()
-        self.queued = 0
-        """Launches that the host has not waited for yet."""
+        self.finished = 0
+        """How many of all launches the host has waited for."""
         self.compiles = False
         """Kernels run from their own text, compiled for the host, and not as the model has them."""
         self._lock, self.totals = threading.Lock(), Counter()
 
-    def count(self, **events):
+    def count(self, until=None, **events):
+        """A sync waits for all launches, or ``until`` so many have run."""
         if not self.present:
             raise RuntimeError("this process has no device, and was asked to use one")
         with self._lock:
             for event, times in events.items():
                 self.totals[event] += times
-            self.queued = 0 if events.get("syncs") else self.queued + events.get("launches", 0)
+            if events.get("syncs"):
+                self.finished = self.totals["launches"] if until is None else max(self.finished, until)
+
+    @property
+    def queued(self):
+        """Launches that the host has not waited for yet."""
+        return self.totals["launches"] - self.finished
 
     @contextlib.contextmanager
     def counting(self):

@@ -48,6 +48,8 @@ static struct Fibre {
 static void* scheduler[5];
 static void (*body)(void**);
 static void** arguments;
+static unsigned fences;
+static bool has_signalled_early;
 
 SWITCHES static void jump(void** place) { __builtin_longjmp(place, 1); }
 
@@ -78,6 +80,8 @@ SWITCHES static void resume(int thread) {
 // False if threads that must meet do not.
 static bool run_block(int threads, bool backwards) {
     for (int t = 0; t < threads; t++) fibres[t].shuffles = 0;
+    fences = 0;
+    has_signalled_early = false;
     for (;;) {
         for (int first = 0; first < threads; first += WARP) {
             State state;
@@ -91,7 +95,7 @@ static bool run_block(int threads, bool backwards) {
         }
         for (int t = 0; t < threads; t++)
             if (fibres[t].state != fibres[0].state) return false;
-        if (fibres[0].state == DONE) return true;
+        if (fibres[0].state == DONE) return !has_signalled_early;
     }
 }
 
@@ -121,10 +125,13 @@ static int launch(void (*)(Types...), int blocks, int threads, int count, const 
 
 static void __syncthreads() { host::pause(host::AT_BARRIER); }
 
-// Blocks run one after another, so there is nothing to order.
-static void __threadfence() {}
+static void __threadfence() { host::fences++; }
 
-static unsigned atomicInc(unsigned* count, unsigned last) { return std::exchange(*count, *count >= last ? 0 : *count + 1); }
+// It tells other blocks that this one's writes are there. Blocks run in turn and could not notice, so this checks.
+static unsigned atomicInc(unsigned* count, unsigned last) {
+    host::has_signalled_early |= host::fences < blockDim.x;
+    return std::exchange(*count, *count >= last ? 0 : *count + 1);
+}
 
 template <class T>
 static T __shfl_xor_sync(unsigned, T value, int gap) {

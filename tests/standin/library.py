@@ -168,6 +168,25 @@ class Device:
         return {"MultiProcessorCount": DEVICE.multiprocessors}
 
 
+class Event:
+    def __init__(self, block=False, disable_timing=False):
+        self._launches = 0
+
+    def record(self):
+        self._launches = DEVICE.totals["launches"]
+
+
+class Stream:
+    """Only for downloads. Unless it is non-blocking, it waits for the default stream."""
+
+    def __init__(self, null=False, non_blocking=False):
+        self._until = 0 if non_blocking else None
+
+    def wait_event(self, event):
+        if self._until is not None:
+            self._until = max(self._until, event._launches)
+
+
 def get_current_stream():
     return SimpleNamespace(synchronize=lambda: DEVICE.count(syncs=1))
 
@@ -200,10 +219,15 @@ _module(
     get_default_memory_pool=lambda: _POOL,
 )
 _module("cupy.linalg", cholesky, eigh)
-_module("cupy.cuda", Device, get_current_stream, get_allocator=lambda: _POOL.malloc)
+_module("cupy.cuda", Device, Event, Stream, get_current_stream, get_allocator=lambda: _POOL.malloc)
 _module("cupy.cuda.nvrtc", getVersion=lambda: (12, 9))
 _module("cupy.cuda.cusolver")
-_module("cupy.cuda.runtime", getDeviceCount=lambda: 1, memGetInfo=lambda: (DEVICE.free_bytes, DEVICE.total_bytes))
+_module(
+    "cupy.cuda.runtime",
+    getDeviceCount=lambda: 1,
+    getDeviceProperties=lambda device: {"totalGlobalMem": DEVICE.total_bytes},
+    memGetInfo=lambda: (DEVICE.free_bytes, DEVICE.total_bytes),
+)
 _module("cupyx", errstate)
 _module("cupyx.scipy")
 _module("cupyx.scipy.linalg", solve_triangular)

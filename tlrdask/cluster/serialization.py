@@ -1,6 +1,7 @@
 """Tells Dask how large our containers are and how they cross UCX, and dask-cuda that they may spill from a GPU.
 
 Over TCP, and on the way to host memory or disk, they are pickled: a CuPy array then copies itself to the host and back.
+That copy waits for all queued kernels, so what the other workers wait for is `marked`, and leaves ahead of them.
 """
 
 from __future__ import annotations
@@ -8,14 +9,22 @@ from __future__ import annotations
 import contextlib
 import io
 import pickle
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from dask.sizeof import sizeof
 
 from tlrdask.backends import Array, get_backend, on_device
+from tlrdask.backends.cuda import runtime
 from tlrdask.cluster.internals import at_the_cost_of
+from tlrdask.tiles.panel import Diagonal
 from tlrdask.tiles.payload import Payload
+from tlrdask.tiles.shard import CurrentRow
+
+_AWAITED = CurrentRow, Diagonal
+_marks: weakref.WeakKeyDictionary[Payload, Any] = weakref.WeakKeyDictionary()
 
 
 @sizeof.register(Payload)
@@ -69,6 +78,38 @@ def _split(payload: Payload) -> tuple[dict[str, Any], list[Any]]:
 def _join(header: dict[str, Any], frames: Sequence[Any]) -> Payload:
     return _Joiner(io.BytesIO(frames[0]), frames[1:]).load()
 
+
+def marked(result: Any) -> Any:
+    """A task's result. If other workers will wait for it, this notes where in the GPU's queue it is complete."""
+    if isinstance(result, _AWAITED) and result not in _marks and _can_leave_early(result):
+        _marks[result] = runtime.mark()
+    return result
+
+
+def _can_leave_early(result: CurrentRow | Diagonal) -> bool:
+    """Splitting it must launch nothing, as it would to pack an array or to load a parked panel."""
+    if (isinstance(result, CurrentRow) and result.panel is not None) or not result.on_device:
+        return False
+    return all(array.flags.c_contiguous for array in result.arrays() if on_device(array))
+
+
+def _split_on_host(payload: Payload) -> tuple[dict[str, Any], list[Any]]:
+    if payload not in _marks:
+        raise NotImplementedError
+    header, (skeleton, *frames) = _split(payload)
+    return header, [skeleton, *(frame.data for frame in runtime.download(frames, _marks[payload]))]
+
+
+def _join_from_host(header: dict[str, Any], frames: Sequence[Any]) -> Payload:
+    # Marked again, since other workers may fetch it from this one.
+    return marked(_join(header, [frames[0], *(np.frombuffer(frame, np.uint8) for frame in frames[1:])]))
+
+
+with at_the_cost_of("sending rows ahead of a GPU's queue"):
+    from distributed.protocol import dask_deserialize, dask_serialize
+
+    dask_serialize.register(_AWAITED, _split_on_host)
+    dask_deserialize.register(_AWAITED, _join_from_host)
 
 with at_the_cost_of("transfers from GPU to GPU"):
     from distributed.protocol.cuda import cuda_deserialize, cuda_serialize

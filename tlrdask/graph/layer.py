@@ -16,7 +16,7 @@ from dask.typing import Key
 
 from tlrdask.backends.process import keep_freed_pages, serial_blas
 from tlrdask.backends.threads import using_threads
-from tlrdask.cluster import link, serialization  # noqa: F401 (serialization registers our containers with Dask)
+from tlrdask.cluster import link, serialization
 from tlrdask.cluster.cores import task_threads
 from tlrdask.cluster.internals import at_the_cost_of
 from tlrdask.cluster.keys import make_key, parse_key
@@ -49,7 +49,7 @@ def tile_work(threads: int, *, is_urgent: bool = False) -> Iterator[None]:
 def _run(function: Callable[..., Any], is_urgent: bool, *args: Any) -> Any:
     link.attend_worker()
     with tile_work(task_threads(), is_urgent=is_urgent):
-        return function(*args)
+        return serialization.marked(function(*args))
 
 
 def meter(work: Work) -> None:

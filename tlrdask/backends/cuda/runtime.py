@@ -5,7 +5,10 @@ from __future__ import annotations
 import functools
 import os
 import socket
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 _WHO_NEEDS_IT = "Every worker needs CuPy and a GPU; a client of a cluster needs neither."
 # dask-cuda spills before results fill this last share of the device.
@@ -94,3 +97,17 @@ def _free_under_rmm(free_in_driver: int) -> int:
         resource = getattr(resource, "upstream_mr", None)
     # What has been freed lies in the driver, or else in a pool that does not tell its size.
     return max(free_in_driver, counts.peak_bytes - counts.current_bytes)
+
+
+def mark() -> Any:
+    """An event that has passed once everything launched so far has run."""
+    event = library().cuda.Event(disable_timing=True)
+    event.record()
+    return event
+
+
+def download(arrays: Sequence[Any], complete_at: Any) -> list[np.ndarray]:
+    """Copies of contiguous arrays on the host, without waiting for what has been launched since the `mark`."""
+    stream = library().cuda.Stream(non_blocking=True)
+    stream.wait_event(complete_at)
+    return [array.get(stream=stream) for array in arrays]
