@@ -9,6 +9,7 @@ import functools
 import importlib.metadata
 import os
 import re
+import signal
 import subprocess
 import sys
 from collections import Counter
@@ -172,8 +173,11 @@ def replaced(folder, old, new, occurrence=0):
 )
 def test_the_tests_fail_without_any_one_barrier(tmp_path, change):
     status, output = run_compiled_tests(*EVERY_KERNEL, STANDIN_SOURCE=replaced(tmp_path, *change))
-    failure = r"^E +(assert|AssertionError|RuntimeError: the threads|RuntimeError: .* known-answer test .*\(off by)"
-    assert status == 1 and re.search(failure, output, re.M), output
+    is_wrong = re.search(
+        r"^E +(assert|AssertionError|.*RuntimeError: the threads|.*known-answer test.*off by)", output, re.M
+    )
+    # A thread that reads an index before another has written it may stray anywhere.
+    assert (status == 1 and is_wrong) or status == -signal.SIGSEGV, output
 
 
 @pytest.fixture
