@@ -225,7 +225,7 @@ _module("cupy.cuda.cusolver")
 _module(
     "cupy.cuda.runtime",
     getDeviceCount=lambda: 1,
-    getDeviceProperties=lambda device: {"totalGlobalMem": DEVICE.total_bytes},
+    getDeviceProperties=lambda device: {"name": b"stand-in", "totalGlobalMem": DEVICE.total_bytes},
     memGetInfo=lambda: (DEVICE.free_bytes, DEVICE.total_bytes),
 )
 _module("cupyx", errstate)
