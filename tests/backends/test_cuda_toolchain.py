@@ -82,7 +82,9 @@ def loops_of(text):
         if label:
             labels[label] = len(names)
             continue
-        names.append(name)
+        # On consumer cards the compiler pads the wait for float64 with these.
+        if name != "NOP":
+            names.append(name)
         target = re.search(r"\.L_x_\d+", operands)
         if name == "BRA" and target and target[0] in labels:
             yield Counter(names[labels[target[0]] :])
@@ -109,7 +111,8 @@ def test_nvrtc_fills_the_products_loops_with_multiplications(architecture, tmp_p
             assert min(shares) >= least[count]
             # Operands of the result's type are not converted, and the others in one instruction an entry.
             assert sum(not loop["F2F"] for loop in loops) == versions // 4
-            assert all(loop["F2F"] <= loop["LDG"] and not loop["DSETP"] for loop in loops)
+            assert all(loop["F2F"] <= loop["LDG"] for loop in loops)
+        assert "DSETP" not in kernels[name]
 
 
 # With these flags g++ calls a function for each load and store. This one counts those of G, F and T.

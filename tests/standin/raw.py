@@ -8,7 +8,7 @@ from tests.standin import compiled
 from tests.standin.array import ndarray
 from tests.standin.device import DEVICE
 
-_TYPES = {"int": np.int32, "unsigned": np.uint32, "double": np.float64}
+_TYPES = {"int": np.int32, "unsigned": np.uint32, "float": np.float32, "double": np.float64}
 _KERNEL = re.compile(r'extern "C" __global__ void __launch_bounds__\([^)]*\)\s*(\w+)\(([^)]*)\)')
 
 
@@ -31,7 +31,7 @@ def _argument(value, kind):
             and (kind == "void*" or value.dtype == _TYPES[kind[:-1]])
         ):
             return np.array([value.data.ptr], np.int64)
-    elif kind in ("int", "double"):
+    elif kind in _TYPES:
         if np.isscalar(value) and np.asarray(value).dtype == _TYPES[kind]:
             return np.array([value])
     elif isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind == "V":

@@ -61,8 +61,8 @@ class CudaBackend:
     def multiply(self, table: np.ndarray, itemsize: int, left: Form, right: Form, scale: float, add: bool) -> float:
         if add or not self._multiplied_by_cublas(table, itemsize, left, right, scale):
             records, blocks = tables.products(table, add, self._resident)
-            name = "multiply_single" if itemsize == 4 else "multiply_double"
-            batch = float(scale), _bits(*left), _bits(*right), add, self._partial_sums, self._arrivals
+            name, real = ("multiply_single", np.float32) if itemsize == 4 else ("multiply_double", np.float64)
+            batch = real(scale), _bits(*left), _bits(*right), add, self._partial_sums, self._arrivals
             self._kernels.launch_table(name, blocks, records, *batch)
         return 2.0 * float((table[0] * table[1]).dot(table[2]))
 

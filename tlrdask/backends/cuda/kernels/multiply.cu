@@ -226,15 +226,17 @@ struct Patch {
 
         const int room = op.rows - top - r;
         Real* out = static_cast<Real*>(op.out) + (long long)(top + r) * op.out_step + edge + c;
+        const long long stride = (long long)op.out_step * APART;
         Real before[ENTRIES_EACH] = {};
         if (batch.add) {
+            const Real* old = out;
 #pragma unroll
-            for (int s = 0; s < ENTRIES_EACH; s++)
-                if (s * APART < room) before[s] = out[(long long)op.out_step * (s * APART)];
+            for (int s = 0; s < ENTRIES_EACH; s++, old += stride)
+                if (s * APART < room) before[s] = *old;
         }
 #pragma unroll
-        for (int s = 0; s < ENTRIES_EACH; s++)
-            if (s * APART < room) out[(long long)op.out_step * (s * APART)] = before[s] + batch.scale * sums[s];
+        for (int s = 0; s < ENTRIES_EACH; s++, out += stride)
+            if (s * APART < room) *out = before[s] + batch.scale * sums[s];
     }
 };
 
@@ -263,10 +265,10 @@ __device__ void multiply(const Product& op, const Batch<Real>& batch) {
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS, 2) multiply_single(
-    const __grid_constant__ Table<Product> table, double scale, int left, int right, int add, void* partial_sums,
+    const __grid_constant__ Table<Product> table, float scale, int left, int right, int add, void* partial_sums,
     unsigned* arrivals
 ) {
-    const Batch<float> batch = {{left}, {right}, float(scale), add != 0, static_cast<float*>(partial_sums), arrivals};
+    const Batch<float> batch = {{left}, {right}, scale, add != 0, static_cast<float*>(partial_sums), arrivals};
     multiply(table.of_this_block(), batch);
 }
 
