@@ -3,12 +3,15 @@
 import dask
 import numpy as np
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 import tlrdask as tlr
 from benchmarks import rebatching
 from benchmarks.launches import counted, launches
 from tests import standin
 from tlrdask.backends import get_backend
+from tlrdask.backends.cuda import tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")
 
@@ -80,3 +83,15 @@ def test_construction_and_sums_fit_the_free_memory_on_any_number_of_threads(monk
         )
         _, adding = workspace_of(A + A)
     assert 0 < building <= free / 2 and 0 < adding <= free / 2
+
+
+@given(st.lists(st.tuples(*[st.integers(1, 300)] * 2, st.integers(0, 9000)), min_size=1, max_size=5))
+@example([(128, 128, 4096)])
+def test_deep_products_fill_the_device_and_their_partial_sums_fit(shapes):
+    table, resident = np.zeros((9, len(shapes)), np.int64), 216
+    table[:3] = np.transpose(shapes)
+    records, blocks = tables.products(table, False, resident)
+    ranges, lengths = records["ranges"], -(-records["depth"] // records["ranges"])
+    assert (ranges == 1).all() or blocks < 2 * resident
+    assert ((ranges - 1) * lengths < np.maximum(records["depth"], 1)).all()
+    assert 2 * blocks >= resident or ((lengths <= 128) | (ranges == 32)).all()
