@@ -23,6 +23,7 @@ from unittest import mock
 import dask
 import numpy as np
 import psutil
+from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 
 import tlrdask as tlr
@@ -56,6 +57,9 @@ CASES = {
 PRODUCTS = [(32, 256, 1024, 1024), (32, 256, 256, 1024), (32, 32, 1024, 256), (512, 48, 48, 1024)]
 ELIMINATIONS = [(32, 64), (32, 256)]
 _TOL = 1e-6
+# For each task: the scheduler's time, and the delay before a worker acts.
+_SCHEDULER_SECONDS = 3e-3
+_DELAY_SECONDS = 4e-3
 _LEAST_TIMED_SECONDS = 0.1
 _PACKAGES = "tlrdask", "dask", "numpy", "numba", "cupy-cuda12x", "cupy-cuda13x", "dask-cuda"
 
@@ -86,9 +90,13 @@ def find_gpu() -> Row:
     return {"GPUs": count, "GPU": properties["name"].decode(), "GPU GiB": properties["totalGlobalMem"] / GIB}
 
 
+def _lazy_factor(grid: Grid) -> Any:
+    return tlr.cholesky(tlr.problems.covariance(tlr.problems.grid(*grid), tol=_TOL))
+
+
 def _to_factor(grid: Grid) -> float:
     """Seconds from points to factor."""
-    lazy = tlr.cholesky(tlr.problems.covariance(tlr.problems.grid(*grid), tol=_TOL))
+    lazy = _lazy_factor(grid)
     return timed(lambda: finished(lazy))[1]
 
 
@@ -128,14 +136,30 @@ def on_workers(grid: Grid, workers: int) -> Row:
         return {"seconds": _to_factor(grid)}
 
 
-def simulated_on_workers(grid: Grid, workers: int) -> Row:
-    # Imported here, so that the measurements do not depend on the simulator.
-    from benchmarks.replay import Machine, Replay
-    from benchmarks.simulate import record_for
+def predicted_on_workers(grid: Grid, workers: int) -> Row:
+    """The longest of three limits, from each task's time on one thread. Transfers are left out."""
+    with common.workers_here(workers):
+        lazy = _lazy_factor(grid)  # Its graph follows the cluster.
+    starts, ends, durations = {}, dict[Any, float](), []
 
-    common.warm_up()
-    machine = Machine(workers, is_one_host=True, has_spare_core=workers < CPU_COUNT)
-    return {"predicted s": Replay(record_for(workers, tlr.problems.grid(*grid)), machine).run().seconds}
+    def before(key: Any, *_: Any) -> None:
+        starts[key] = time.perf_counter()
+
+    def after(key: Any, result: Any, graph: Any, state: Any, thread: Any) -> None:
+        durations.append(time.perf_counter() - starts[key])
+        ready = max((ends.get(needed, 0.0) for needed in state["dependencies"][key]), default=0.0)
+        ends[key] = ready + _DELAY_SECONDS + durations[-1]
+
+    with dask.config.set(scheduler="sync", num_workers=1):
+        common.warm_up()
+        with Callback(pretask=before, posttask=after):
+            lazy.persist()
+    limits = {
+        "work": sum(durations) / workers,
+        "critical path": max(ends.values()),
+        "scheduler": len(durations) * _SCHEDULER_SECONDS,
+    }
+    return {"predicted s": max(limits.values()), "limit": max(limits, key=limits.__getitem__)}
 
 
 def check_gpus() -> Row:
@@ -308,8 +332,8 @@ class Survey:
         rows = [{"workers": count, **run(on_workers, grid, count)} for count in counts]
         # Last, since any machine can make a prediction, and the largest counts need it most.
         for row in reversed(rows):
-            row.update(run(simulated_on_workers, grid, row["workers"]) | row)
-        title = "Workers of one thread, from points to factor. The prediction is that of benchmarks.simulate"
+            row.update(run(predicted_on_workers, grid, row["workers"]) | row)
+        title = "Workers of one thread, from points to factor. The prediction is the longest of three limits"
         self._report("workers", title, _with_speed_ups(rows))
 
 

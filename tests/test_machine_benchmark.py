@@ -59,6 +59,7 @@ def test_threads_beside_their_prediction(survey):
     assert one["speed-up"] == 1 == pytest.approx(one["predicted speed-up"]) and 1 < two["predicted speed-up"] < 2
 
 
+@pytest.mark.cluster
 def test_workers_beside_their_prediction_where_they_cannot_start(survey, monkeypatch):
     monkeypatch.delattr(common, "worker_processes")
     survey.workers((32, 16), [2])
