@@ -98,10 +98,10 @@ def test_shares_of_a_matrix_are_on_the_device_unless_it_is_parked():
     with standin.installed():
         graph = dict(matrix().__dask_graph__())
         panel = next(x for x in dask.get(graph, list(graph)) if isinstance(x, MatrixPanel) and x.low_rank.ranks.any())
-        parked = ParkedPanel(panel)
+        parked, odd = ParkedPanel(panel), SimpleNamespace(mask=np.arange(4) % 2 == 1)
         with DEVICE.counting() as counts:
-            assert not parked.on_device and not supply._share([parked], range(1, 4, 2)).on_device
-        header, frames = serialize(supply._share([panel], range(1, 4, 2)), ("cuda", "pickle"), on_error="raise")
+            assert not parked.on_device and not supply._share([parked], odd).on_device
+        header, frames = serialize(supply._share([panel], odd), ("cuda", "pickle"), on_error="raise")
         assert not counts and any(map(on_device, frames)) and deserialize(header, frames).on_device
 
 

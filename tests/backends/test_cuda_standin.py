@@ -12,7 +12,7 @@ import pytest
 
 from tests import standin
 from tests.standin import DEVICE, MODULES
-from tlrdask.backends import get_backend
+from tlrdask.backends import checking, get_backend
 from tlrdask.backends.blocks import Blocks, copy
 from tlrdask.backends.cuda.launching import source
 
@@ -79,7 +79,8 @@ def test_the_copies_inside_matmul_are_counted(xp):
         assert (counts["launches"], counts["hidden_bytes"]) == (1 + bool(copied), copied)
 
 
-def test_operands_must_lie_in_live_device_memory(xp):
+def test_operands_must_lie_in_live_device_memory(xp, monkeypatch):
+    monkeypatch.setattr(checking, "IS_ON", False)  # It would refuse them before the stand-in does.
     backend = get_backend("cuda")
     out, source = (Blocks.of(xp.zeros((1, 4, 4))) for _ in range(2))
     before = DEVICE.memory.used
