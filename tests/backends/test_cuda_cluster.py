@@ -179,7 +179,8 @@ def test_the_plugin_is_asked_while_the_device_works_and_is_obeyed(monkeypatch):
         tlr.cholesky(A).compute()
         cluster.scheduler.handlers["tlrdask_rebatch"] = last_tile_alone
         monkeypatch.setattr(link, "announce", lambda *a, **k: (rounds.append(k.get("rounds", ())), announce(*a, **k)))
-        with dask.config.set({"tlrdask.workspace": "150 kB"}):
+        # A fused task does not ask about tiles that fit one small batch.
+        with dask.config.set({"tlrdask.workspace": "150 kB", "tlrdask.fuse": False}):
             assert factor_error(tlr.cholesky(A), exponential(POINTS)) <= 1e-6
     assert queued and min(queued) > 0
     assert max(size for column in rounds for size, _, _ in column[:1]) > 2
