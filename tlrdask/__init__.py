@@ -5,7 +5,7 @@ The names in ``__all__``, and those in the ``__all__`` of its modules, are the p
 
 from importlib.metadata import version
 
-from tlrdask import gp, kernels, problems
+from tlrdask import gp, kernels, numpy_functions, problems  # noqa: F401
 from tlrdask.border import Border
 from tlrdask.collection.progress import progress
 from tlrdask.construct import from_array, from_function, from_kernel

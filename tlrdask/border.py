@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import dask.array as da
@@ -11,6 +12,7 @@ from dask.tokenize import tokenize
 from tlrdask.collection import checks
 from tlrdask.collection.config import Config
 from tlrdask.collection.header import Header
+from tlrdask.collection.operands import Operand
 from tlrdask.collection.sizing import Resources
 from tlrdask.collection.specs import choose_specs
 from tlrdask.compress.ordering import kd_order
@@ -53,27 +55,23 @@ class Border:
         Parameters
         ----------
         x : array_like
-            Of shape (n,) or (n, k).
+            Of shape (n,), (n, k) or (..., n, k), and real or complex.
 
         Returns
         -------
         dask.array.Array
-            Of shape (m,) or (m, k), on the host.
+            In the shape of x, with m in place of n. It is on the host.
 
         Raises
         ------
         ValueError
             If ``x`` has another shape, or is not finite.
         """
-        header, x = self._header, checks.vectors("x", x, self.shape[1])
-        if not x.size:
-            return da.zeros((self.shape[0], 0), chunks=-1)
-        chunks = -1, columns_per_chunk(Layout(max(self.shape), header.layout.tile_size))
-        columns = x[:, None] if x.ndim == 1 else x
-        columns = columns if isinstance(x, da.Array) else da.from_array(checks.finite_on_host("x", columns), chunks)
+        header = self._header
         where = header.device, header.layout, header.permutation
-        result = border.times(self._blocks, self._order, *where, columns.rechunk(chunks))
-        return result[:, 0] if x.ndim == 1 else result
+        on_columns = functools.partial(border.times, self._blocks, self._order, *where)
+        width = columns_per_chunk(Layout(max(self.shape), header.layout.tile_size))
+        return Operand.right_of_matmul("x", x, self.shape[1]).apply_lazily(on_columns, self.shape[0], width)
 
     def persist(self, **kwargs: Any) -> Border:
         """Compute every block once, and keep it.

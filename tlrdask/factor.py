@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from tlrdask.border import Border, border_of
 from tlrdask.collection import checks
 from tlrdask.collection.base import Collection
 from tlrdask.collection.header import LocalPanels
+from tlrdask.collection.operands import Operand
 from tlrdask.collection.sizing import check_task_count
 from tlrdask.collection.specs import choose_specs
 from tlrdask.graph.invert import invert
@@ -73,41 +74,45 @@ class Factor(Collection):
     _make_groups = consecutive_groups
     _instead = "use F.solve(b) or F.apply(x)"
 
-    def solve(self, b: Any) -> Array:
+    def solve(self, b: Any, axis: int = 0, dim: Hashable | None = None) -> Any:
         """A⁻¹ b.
 
         Parameters
         ----------
-        b : array of shape (n,) or (n, m)
-            NumPy, CuPy or Dask.
+        b : array or xarray.DataArray
+            NumPy, CuPy or Dask, and real or complex, with any number of axes.
+        axis : int
+            The axis of b that has n entries.
+        dim : str, optional
+            In place of ``axis``, the name of that dimension of a DataArray. The result is then a DataArray too.
 
         Returns
         -------
         array in the shape of b
-            Lazy if the factor or b is.
+            Lazy if the factor or b is, and in the chunks of b.
 
         Raises
         ------
         TypeError, ValueError
-            If b has another shape, or is not real and finite.
+            If b has another shape, or is not finite.
         numpy.linalg.LinAlgError
             If an LDLᵀ factor is singular.
         """
-        return self._operate(SOLVE, "b", b)
+        return self._operate(SOLVE, Operand.of("b", b, self.shape[0], axis, dim))
 
-    def apply(self, x: Any) -> Array:
+    def apply(self, x: Any, axis: int = 0, dim: Hashable | None = None) -> Any:
         """The product of the factors with x, which is close to A x.
 
         Parameters
         ----------
-        x : array of shape (n,) or (n, m)
-            Checked as in `solve`.
+        x, axis, dim
+            As in `solve`.
 
         Returns
         -------
         array in the shape of x
         """
-        return self._operate(APPLY, "x", x)
+        return self._operate(APPLY, Operand.of("x", x, self.shape[0], axis, dim))
 
     def inverse(self, tol: float | None = None) -> Matrix:
         """The inverse of the factored matrix, in tile low rank form.
@@ -199,34 +204,55 @@ class CholeskyFactor(Factor):
     """G with G Gᵀ ≈ A, from `cholesky`. It has every member of `Factor` too."""
 
     _kind = "cholesky"
+    _instead = "use F.solve(b) or F.apply(x), or F.ascovariance() for scipy.stats"
 
-    def correlate(self, z: Any) -> Array:
+    def correlate(self, z: Any, axis: int = 0, dim: Hashable | None = None) -> Any:
         """G z, which has covariance A if z is white noise.
 
         Parameters
         ----------
-        z : array of shape (n,) or (n, m)
-            Checked as in `Factor.solve`.
+        z, axis, dim
+            As in `Factor.solve`.
 
         Returns
         -------
         array in the shape of z
         """
-        return self._operate(CORRELATE, "z", z)
+        return self._operate(CORRELATE, Operand.of("z", z, self.shape[0], axis, dim))
 
-    def whiten(self, b: Any) -> Array:
+    def whiten(self, b: Any, axis: int = 0, dim: Hashable | None = None) -> Any:
         """G⁻¹ b, the inverse of `correlate`.
 
         Parameters
         ----------
-        b : array of shape (n,) or (n, m)
-            Checked as in `Factor.solve`.
+        b, axis, dim
+            As in `Factor.solve`.
 
         Returns
         -------
         array in the shape of b
         """
-        return self._operate(WHITEN, "b", b)
+        return self._operate(WHITEN, Operand.of("b", b, self.shape[0], axis, dim))
+
+    def ascovariance(self) -> Any:
+        """Wrap it for `scipy.stats.multivariate_normal`. A lazy factor is persisted first.
+
+        Returns
+        -------
+        scipy.stats.Covariance
+            Densities, draws and the entropy use the factor. Its ``covariance``, which ``cdf`` reads, is dense.
+
+        Examples
+        --------
+        >>> from scipy.stats import multivariate_normal
+        >>> F = tlr.cholesky(tlr.from_array([[4.0, 2.0], [2.0, 2.0]]))
+        >>> float(multivariate_normal(cov=F.ascovariance()).logpdf([0.0, 1.0]).round(4))
+        -3.031
+        """
+        # Imported late, because scipy.stats is slow to import.
+        from tlrdask.collection.covariance import FactorCovariance
+
+        return FactorCovariance(self.persist())
 
     def border(
         self, kernel: Callable[[Array, Array], Array], points: Any, new_points: Any, tol: float | None = None
@@ -269,14 +295,14 @@ class CholeskyFactor(Factor):
         """
         return border_of(self._header, self._lazy(), kernel, points, new_points, tol)
 
-    def sample(self, size: int = 1, seed: int | None = None) -> Array:
+    def sample(self, size: int = 1, seed: int | np.random.Generator | None = None) -> Array:
         """Draw from N(0, A).
 
         Parameters
         ----------
         size : int
             How many draws.
-        seed : int, optional
+        seed : int or numpy.random.Generator, optional
             It gives the same draws from a lazy factor and a computed one.
 
         Returns
@@ -297,7 +323,7 @@ class CholeskyFactor(Factor):
                [2., 2.]])
         """
         n, size = self.shape[0], checks.whole_number("size", size, least=0)
-        entropy = np.random.SeedSequence(None if seed is None else checks.whole_number("seed", seed, least=0)).entropy
+        entropy = np.random.SeedSequence(None if seed is None else checks.seed(seed)).entropy
         if isinstance(self._data, LocalPanels) or not size:
             return self.correlate(_white_noise(np.arange(size), n, entropy)).T
         draws = da.arange(size, chunks=columns_per_chunk(self._header.layout))

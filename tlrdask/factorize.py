@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import dask
+import numpy as np
 from dask.tokenize import tokenize
 
 from tlrdask.collection import checks
@@ -37,7 +38,7 @@ def cholesky(
     pivot: Literal["frobenius", "spectral"] | None = None,
     shift: float | Literal["auto"] = 0.0,
     compensate: bool = False,
-    seed: int = 0,
+    seed: int | np.random.Generator = 0,
     checkpoint: PathLike | None = None,
 ) -> CholeskyFactor:
     """The lazy Cholesky factor of a positive definite matrix.
@@ -55,7 +56,7 @@ def cholesky(
         Added to the diagonal. "auto" is a few ``tol``, enough for any semidefinite matrix.
     compensate : bool
         Add the paper's Schur compensation to each diagonal tile.
-    seed : int
+    seed : int or numpy.random.Generator
         Of the random samples. The same seed gives the same factor on the same resources.
     checkpoint : str or path, optional
         A folder or an fsspec URL. Finished columns are written there, and the same call resumes from them. The call
@@ -95,7 +96,9 @@ def cholesky(
     return CholeskyFactor(*_factorize(A, "cholesky", tol, seed, checkpoint, **options))
 
 
-def ldl(A: Matrix, tol: float | None = None, seed: int = 0, checkpoint: PathLike | None = None) -> LDLFactor:
+def ldl(
+    A: Matrix, tol: float | None = None, seed: int | np.random.Generator = 0, checkpoint: PathLike | None = None
+) -> LDLFactor:
     """The lazy LDLᵀ factor of a symmetric matrix, with Bunch-Kaufman pivoting inside its diagonal tiles.
 
     Parameters
@@ -139,7 +142,7 @@ def _factorize(
             "make one with from_kernel, from_array or from_function"
         )
     matrix = matrix if path is None else _in_tiles_of(Location.of(path), matrix)
-    header, seed = matrix._header, checks.whole_number("seed", seed, least=0)
+    header, seed = matrix._header, checks.seed(seed)
     spec, shape = choose_specs(header, method=method, tol=checks.tolerance(tol) or header.tol, seed=seed, **options)
     shards = shape.shards
     writing = 0 if path is None else count_checkpoint_tasks(shards, shape.groups)

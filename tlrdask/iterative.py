@@ -13,6 +13,7 @@ import numpy as np
 from tlrdask.backends import Array, backend_of, on_device, to_host
 from tlrdask.collection import checks
 from tlrdask.collection.base import Collection
+from tlrdask.collection.operands import Operand, from_columns, to_columns
 from tlrdask.errors import AccuracyWarning, NotPositiveDefiniteError
 from tlrdask.factor import Factor
 from tlrdask.matrix import Matrix
@@ -101,8 +102,8 @@ def cg(A: Any, b: Any, preconditioner: Any = None, rtol: float = 1e-8, maxiter: 
     ----------
     A : Matrix, or anything with ``shape`` and ``@``
         Positive definite.
-    b : array of shape (n,) or (n, m)
-        The right-hand sides.
+    b : array of shape (n, ...)
+        The right-hand sides. The real and the imaginary part of a complex one count as two.
     preconditioner : Factor or operator, optional
         An operator must apply an approximate inverse.
     rtol : float
@@ -142,8 +143,8 @@ def cg(A: Any, b: Any, preconditioner: Any = None, rtol: float = 1e-8, maxiter: 
         raise ValueError(f"the preconditioner must be a factor or an operator of A's shape, {shape}")
     rtol = checks.positive_number("rtol", rtol)
     maxiter = min(10 * shape[0], 1000) if maxiter is None else checks.whole_number("maxiter", maxiter, least=0)
-    given = checks.vectors("b", b, shape[0])
-    columns = checks.finite_on_host("b", given).reshape(shape[0], -1)
+    given = Operand.of("b", b, shape[0]).array
+    columns = to_columns(checks.finite_on_host("b", given, or_complex=True))
     # Each column at a scale of 1, so that no square under- or overflows.
     scales = np.abs(columns).max(axis=0)
     scales[scales == 0] = 1.0
@@ -153,7 +154,7 @@ def cg(A: Any, b: Any, preconditioner: Any = None, rtol: float = 1e-8, maxiter: 
     )
     x, residuals = _iterate(multiply, precondition, columns / scales, rtol, maxiter)
     result = CGResult(
-        backend_of(given).asarray((x * scales).reshape(given.shape)),
+        backend_of(given).asarray(from_columns(x * scales, given.shape[1:], given.dtype.kind == "c")),
         len(residuals) - 1,
         bool(residuals[-1] <= rtol),
         np.array(residuals),

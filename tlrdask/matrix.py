@@ -11,12 +11,16 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.base import get_scheduler
 from dask.tokenize import tokenize
 
 from tlrdask.backends import Array
 from tlrdask.collection import checks
 from tlrdask.collection.base import Collection
+from tlrdask.collection.dispatch import warn_if_dask_is_expanding
 from tlrdask.collection.header import Header, LocalPanels
+from tlrdask.collection.indexing import select
+from tlrdask.collection.operands import Operand
 from tlrdask.collection.specs import choose_specs
 from tlrdask.graph import arithmetic
 from tlrdask.graph.expand import expand
@@ -32,6 +36,9 @@ class Matrix(Collection):
     ``A + B``, ``A - B``, ``-A``, ``c * A`` and ``A / c`` are lazy matrices. A sum is recompressed, and needs operands
     with the same order and tiles. Its ``tol`` is the sum of theirs, and that of a multiple is scaled with it.
     ``0 * A`` keeps the ``tol`` of ``A``, but adds none to a sum.
+
+    It can be indexed, SciPy's iterative solvers take it, and so do a few of NumPy's functions: ``dot``, ``matmul``,
+    ``trace``, ``diagonal``, ``linalg.solve`` and ``linalg.slogdet``. Others raise a `TypeError`.
     """
 
     _kind = "matrix"
@@ -39,28 +46,130 @@ class Matrix(Collection):
     _make_groups = cyclic_groups
     _instead = "multiply with A @ x, or make it dense with A.to_dask_array()"
 
+    _kept: tuple[str | None, Matrix] | None = None
+    """What `matvec` has persisted, after the id of the client that holds it."""
+
+    # Or Python would iterate by indexing, and expand the whole matrix row by row.
+    __iter__ = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_kept": None}
+
+    @property
+    def ndim(self) -> int:
+        """2."""
+        return 2
+
+    @property
+    def T(self) -> Matrix:
+        """The transpose, which for a symmetric matrix is the matrix itself."""
+        return self
+
     def __matmul__(self, x: Any) -> Array:
         """The product ``A @ x``. ``x @ A`` works too.
 
         Parameters
         ----------
-        x : array of shape (n,) or (n, m)
-            NumPy, CuPy or Dask.
+        x : array of shape (n,), (n, m) or (..., n, m)
+            NumPy, CuPy or Dask, and real or complex.
 
         Returns
         -------
         array in the shape of x
-            Lazy if A or x is.
+            Lazy if A or x is, and in the chunks of x.
 
         Raises
         ------
         TypeError, ValueError
-            If x has another shape, or is not real and finite.
+            If x has another shape, or is not finite.
         """
-        return self._operate(MULTIPLY, "x", x)
+        return self._operate(MULTIPLY, Operand.right_of_matmul("x", x, self.shape[1]))
 
     def __rmatmul__(self, x: Any) -> Array:
-        return self._operate(MULTIPLY, "the transpose of x", checks.real_array("x", x).T).T
+        return self.T._operate(MULTIPLY, Operand.of("x", x, self.shape[0], axis=-1))
+
+    def dot(self, x: Any) -> Array:
+        """The product, as `numpy.dot` gives it.
+
+        Parameters
+        ----------
+        x : array
+            As in ``A @ x``.
+
+        Returns
+        -------
+        array
+            ``A @ x``, but with the axis of A's rows first if x has more than two axes.
+        """
+        product = self @ x
+        return product if product.ndim <= 2 else np.moveaxis(product, -2, 0)
+
+    def matvec(self, x: Any) -> Array:
+        """``A @ x`` at once, as SciPy's iterative solvers need it.
+
+        The first call persists a lazy matrix, which then keeps its tiles for later calls.
+
+        Parameters
+        ----------
+        x : array of shape (n,) or (n, m)
+            Real or complex.
+
+        Returns
+        -------
+        array in the shape of x
+            In memory.
+        """
+        return self._ready()._evaluate(MULTIPLY, x)
+
+    def rmatvec(self, x: Any) -> Array:
+        """``A.T @ x`` at once.
+
+        Parameters
+        ----------
+        x : array
+            As in `matvec`.
+
+        Returns
+        -------
+        array in the shape of x
+        """
+        return self.T.matvec(x)
+
+    def _ready(self) -> Matrix:
+        if isinstance(self._data, LocalPanels):
+            return self
+        client_id = getattr(getattr(get_scheduler(), "__self__", None), "id", None)
+        if self._kept is None or self._kept[0] != client_id:
+            self._kept = client_id, self.persist()
+        return self._kept[1]
+
+    def __getitem__(self, key: Any) -> Any:
+        """Some entries, expanded from the tiles: ``A[i]``, ``A[i, j]``, ``A[:9, 5:]``, ``A[np.ix_(rows, columns)]``.
+
+        Parameters
+        ----------
+        key : int, slice, list or mask, or a pair of them
+            In the user's order, and read as by NumPy.
+
+        Returns
+        -------
+        numpy.ndarray, numpy.float64 or dask.array.Array
+            Lazy if the matrix is.
+
+        Raises
+        ------
+        IndexError
+            If an index is out of range, or the key is two lists, which NumPy would pair entry by entry.
+        MemoryError
+            If the matrix is in memory, and the entries would not fit there.
+        """
+        warn_if_dask_is_expanding()
+        chosen = select(key, self.shape)
+        if isinstance(self._data, LocalPanels):
+            checks.dense_size((len(chosen.rows), len(chosen.columns)), "Index A.to_dask_array(), which is lazy.")
+        positions = np.argsort(self._header.permutation)
+        block = expand(self._lazy(), self._header.layout, positions[chosen.rows], positions[chosen.columns])
+        return _lazy_unless_local(block, self)[chosen.squeeze]
 
     def __add__(self, other: Matrix) -> Matrix:
         return self._sum(other, 1.0)
@@ -158,7 +267,9 @@ class Matrix(Collection):
         dask.array.Array
             The dense matrix, in the user's order.
         """
-        return expand(self._lazy(), self._header.layout, self._header.permutation)
+        warn_if_dask_is_expanding()
+        positions = np.argsort(self._header.permutation)
+        return expand(self._lazy(), self._header.layout, positions, positions)
 
 
 def trace(A: Matrix, B: Matrix) -> Any:

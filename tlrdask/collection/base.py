@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -16,14 +17,14 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import TaskRef
 from dask.typing import Key
 
-from tlrdask.backends import Array, Device, backend_of, get_backend, on_device, to_host
+from tlrdask.backends import Array, Device, backend_of, get_backend, to_host
 from tlrdask.cluster.cores import local_threads
 from tlrdask.cluster.keys import GROUPS
 from tlrdask.cluster.persisted import check_reachable
-from tlrdask.collection import checks
 from tlrdask.collection.dispatch import NumpyDispatch
 from tlrdask.collection.display import collection_html
 from tlrdask.collection.header import Header, LocalPanels
+from tlrdask.collection.operands import Operand
 from tlrdask.collection.saving import save
 from tlrdask.graph import layer, operate
 from tlrdask.graph.layer import Layer, LazyPanels, tile_work
@@ -54,7 +55,7 @@ class Collection(DaskMethodsMixin, NumpyDispatch):
 
     @property
     def dtype(self) -> np.dtype:
-        """float64, in which all input is computed."""
+        """float64. Results are that too, or complex128 for a complex operand."""
         return np.dtype(np.float64)
 
     @property
@@ -248,35 +249,17 @@ class Collection(DaskMethodsMixin, NumpyDispatch):
             return function(self._data.summary)
         return operate.from_summary(self._lazy(), what, function, shape, dtype)
 
-    def _operate(self, operation: Operation, name: str, values: Any) -> Array:
-        """Lazy if this object or the vectors are, and otherwise at once."""
-        header, x = self._header, checks.vectors(name, values, self.shape[0])
-        columns = x[:, None] if x.ndim == 1 else x
-        is_lazy = isinstance(x, da.Array) or isinstance(self._data, LazyPanels)
-        if not columns.shape[1]:
-            return da.zeros(x.shape, chunks=-1) if is_lazy else np.zeros(x.shape)
-        if isinstance(self._data, LocalPanels) and not is_lazy:
-            result = _operate_now(operation, header, self._data, columns)
-        else:
-            if not isinstance(columns, da.Array):
-                columns = _as_lazy(name, columns, operate.columns_per_chunk(header.layout))
-            result = operate.operate(operation, self._lazy(), header.layout, header.permutation, self.device, columns)
-        return result[:, 0] if x.ndim == 1 else result
+    def _operate(self, operation: Operation, operand: Operand) -> Any:
+        """Lazy if this object or the operand is, and otherwise at once."""
+        header = self._header
+        if isinstance(self._data, LocalPanels) and not operand.is_lazy:
+            return operand.apply_now(functools.partial(_operate_now, operation, header, self._data))
+        where = header.layout, header.permutation, self.device
+        on_columns = functools.partial(operate.operate, operation, self._lazy(), *where)
+        return operand.apply_lazily(on_columns, self.shape[0], operate.columns_per_chunk(header.layout))
 
     def _evaluate(self, operation: Operation, values: Array) -> Array:
-        return dask.compute(self._operate(operation, "x", values))[0]
-
-
-def _as_lazy(name: str, columns: Array, width: int) -> da.Array:
-    # Checked and copied now, so that a later change to the caller's array cannot reach the graph.
-    lazy = da.from_array(checks.finite_on_host(name, columns), chunks=(-1, width))
-    if not on_device(columns):
-        return lazy
-    return lazy.map_blocks(_on_cuda, meta=backend_of(columns).xp.empty((0, 0)))
-
-
-def _on_cuda(block: np.ndarray) -> Array:
-    return get_backend("cuda").asarray(block)
+        return dask.compute(self._operate(operation, Operand.of("x", values, self.shape[1])))[0]
 
 
 def _operate_now(operation: Operation, header: Header, held: LocalPanels, columns: Array) -> Array:

@@ -15,8 +15,10 @@ import dask.array as da
 import distributed
 import numpy as np
 from dask.delayed import Delayed
+from dask.utils import format_bytes
 
 from tlrdask.backends import Array, Device, backend_of, on_device, refuse_masked, to_host
+from tlrdask.collection.sizing import MEMORY_LIMIT
 from tlrdask.compress.blocks import rounding_of
 from tlrdask.compress.column import CompressSpec
 from tlrdask.compress.sources import ArraySource, check_symmetric
@@ -42,7 +44,14 @@ def refuse_pending(name: str, value: Any, *, is_array: bool = False) -> None:
 
 
 def real_array(name: str, values: Any) -> Array:
-    """A NumPy, CuPy or Dask array of real numbers, without a copy where it is one already."""
+    array = number_array(name, values)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} is complex; it must be real, so take its real and imaginary parts one at a time")
+    return array
+
+
+def number_array(name: str, values: Any) -> Array:
+    """A NumPy, CuPy or Dask array of real or complex numbers, without a copy where it is one already."""
     refuse_pending(name, values, is_array=True)
     if dask.is_dask_collection(values) and not isinstance(values, da.Array):
         if hasattr(values, "to_dask_array") and hasattr(values, "map_partitions"):
@@ -61,13 +70,11 @@ def real_array(name: str, values: Any) -> Array:
         values = backend_of(values).asarray(values)
     elif not isinstance(values, da.Array):
         values = np.asarray(values)
-    if values.dtype.kind == "c":
-        raise TypeError(f"{name} is complex; only real symmetric matrices and real vectors are supported")
     if values.dtype.kind in "Mm":
         raise TypeError(f"{name} holds dates or durations; {_AS_DAYS[values.dtype.kind].format('t')}")
     if values.dtype.kind == "O" and isinstance(values, np.ndarray):
         values = _from_objects(name, values)
-    if values.dtype.kind not in "fiub":
+    if values.dtype.kind not in "fiubc":
         raise TypeError(f"{name} must be a dense array of real numbers, not of dtype {values.dtype}")
     if any(math.isnan(size) for size in values.shape):
         raise ValueError(f"{name} has chunks of unknown size; call compute_chunk_sizes() on it first")
@@ -102,13 +109,14 @@ def _from_objects(name: str, values: np.ndarray) -> np.ndarray:
     return values.astype(np.float64)
 
 
-def finite_on_host(name: str, values: Any) -> np.ndarray:
-    """A float64 copy on the host. A lazy array is computed."""
-    values = real_array(name, values)
+def finite_on_host(name: str, values: Any, *, or_complex: bool = False) -> np.ndarray:
+    """A float64 or complex128 copy on the host. A lazy array is computed."""
+    checked = number_array if or_complex else real_array
+    values = checked(name, values)
     if isinstance(values, da.Array):
-        values = real_array(name, values.compute())
+        values = checked(name, values.compute())
     # In C order, because Dask's tokens hash the bytes and not the strides.
-    array = np.array(to_host(values), np.float64, order="C")
+    array = np.array(to_host(values), np.complex128 if values.dtype.kind == "c" else np.float64, order="C")
     if not np.isfinite(array).all():
         where = f", first in row {np.argwhere(~np.isfinite(array))[0, 0]}" if array.ndim else ""
         raise ValueError(f"{name} has NaN or infinite values{where}; remove or fill them first")
@@ -144,6 +152,15 @@ def whole_number(name: str, value: Any, *, least: int = 1) -> int:
     return int(value)
 
 
+def seed(value: Any) -> int:
+    """A generator gives a new seed each time."""
+    if isinstance(value, np.random.Generator):
+        return int(value.integers(2**63))
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"seed must be an integer or a numpy.random.Generator, not {value!r}")
+    return whole_number("seed", value, least=0)
+
+
 def tolerance(tol: Any) -> float | None:
     return None if tol is None else positive_number("tol", tol)
 
@@ -157,12 +174,12 @@ def device_for(device: Any, *inputs: Any) -> Device:
     return device
 
 
-def vectors(name: str, values: Any, n: int) -> Array:
-    array = real_array(name, values)
-    if array.ndim not in (1, 2) or array.shape[0] != n:
-        hint = "; transpose it" if array.ndim == 2 and array.shape[1] == n else ""
-        raise ValueError(f"{name} must have shape ({n},) or ({n}, m), not {array.shape}{hint}")
-    return array
+def dense_size(shape: tuple[int, ...], remedy: str) -> None:
+    nbytes = 8 * math.prod(shape)
+    if nbytes > MEMORY_LIMIT:
+        raise MemoryError(
+            f"a dense array of shape {shape} takes {format_bytes(nbytes)}, more than this machine has. {remedy}"
+        )
 
 
 def symmetric_array(array: Array, spec: CompressSpec) -> float:

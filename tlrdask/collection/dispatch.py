@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import inspect
+import sys
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from dask.array import PerformanceWarning
 
 _OPERATORS: dict[Any, str] = {
     np.matmul: "matmul",
     np.dot: "matmul",
+    np.linalg.matmul: "matmul",
     np.add: "add",
     np.subtract: "sub",
     np.multiply: "mul",
@@ -17,6 +22,52 @@ _OPERATORS: dict[Any, str] = {
     np.negative: "neg",
 }
 _FACTS: dict[Any, Callable[[tuple[int, int]], Any]] = {np.shape: tuple, np.ndim: len, np.size: lambda n: n[0] * n[1]}
+_REMEDIES: dict[Any, str] = {
+    np.linalg.cholesky: "use tlrdask.cholesky(A)",
+    np.linalg.inv: "use the inverse() of a factor, such as tlrdask.ldl(A).inverse()",
+    np.linalg.det: "use slogdet, since a large determinant overflows",
+    **dict.fromkeys(
+        [np.linalg.eig, np.linalg.eigh, np.linalg.eigvals, np.linalg.eigvalsh],
+        "scipy.sparse.linalg.eigsh(A, k) finds a few eigenvalues",
+    ),
+}
+_IMPLEMENTATIONS: dict[tuple[type, Any], Callable[..., Any]] = {}
+
+
+def implements(kind: type, *functions: Any) -> Callable[[Callable[..., Any]], None]:
+    """Register what those NumPy functions do when their first argument is of that kind."""
+
+    def register(implementation: Callable[..., Any]) -> None:
+        for function in functions:
+            _IMPLEMENTATIONS[kind, function] = implementation
+
+    return register
+
+
+def _accepts(function: Callable[..., Any], operands: Sequence[Any], options: Mapping[str, Any]) -> bool:
+    try:
+        inspect.signature(function).bind(*operands, **options)
+    except TypeError:
+        return False
+    return True
+
+
+def warn_if_dask_is_expanding() -> None:
+    """For the methods through which functions such as `dask.array.matmul` make their arguments dense.
+
+    Dask has no protocol with which to take those functions over, so only the call stack shows them.
+    """
+    depth = 2
+    while sys._getframe(depth).f_globals.get("__name__", "").startswith("dask.array."):
+        depth += 1
+    # One frame alone is `dask.array.asarray`, which asks for just that.
+    if depth > 3:
+        warnings.warn(
+            "this Dask function makes the tlrdask matrix dense. A @ x and np.matmul(A, x) multiply with its tiles. "
+            "If you want the dense matrix, pass A.to_dask_array().",
+            PerformanceWarning,
+            stacklevel=depth + 1,
+        )
 
 
 class _OnTheClassOnly:
@@ -45,12 +96,16 @@ class NumpyDispatch:
     def _dispatch(self, function: Any, types: Any, operands: Sequence[Any], options: Mapping[str, Any]) -> Any:
         if function in _FACTS and len(operands) == 1 and not options:
             return _FACTS[function](self.shape)
+        if implementation := _IMPLEMENTATIONS.get((type(operands[0]) if operands else object, function)):
+            if not _accepts(implementation, operands, options):
+                raise self._refusal(f"NumPy's {function.__name__} with these arguments")
+            return implementation(*operands, **options)
         if function in _OPERATORS and len(operands) <= 2 and not options:
             is_first = operands[0] is self
             method = getattr(self, f"__{'' if is_first else 'r'}{_OPERATORS[function]}__", None)
             if method is not None:
                 return method(*(operands[1:] if is_first else operands[:1]))
-        raise self._refusal(f"NumPy's {function.__name__}")
+        raise self._refusal(f"NumPy's {function.__name__}", _REMEDIES.get(function))
 
     __array_function__ = _OnTheClassOnly(_dispatch)
     __array_ufunc__ = _OnTheClassOnly(_dispatch_ufunc)
@@ -58,5 +113,5 @@ class NumpyDispatch:
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         raise self._refusal("conversion to a NumPy array")
 
-    def _refusal(self, what: str) -> TypeError:
-        return TypeError(f"a tlrdask {type(self).__name__} does not support {what}; {self._instead}")
+    def _refusal(self, what: str, remedy: str | None = None) -> TypeError:
+        return TypeError(f"a tlrdask {type(self).__name__} does not support {what}; {remedy or self._instead}")

@@ -1,4 +1,4 @@
-"""The graph that turns a matrix back into a dense Dask array, in the user's order."""
+"""The graph that turns a matrix, or some of its rows and columns, back into a dense Dask array."""
 
 from __future__ import annotations
 
@@ -14,16 +14,21 @@ from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.panel import MatrixPanel
 
 _CHUNK_ROWS = 4096
+# A selection whose shorter side is at most this is thin.
+_THIN = 256
 
 
 def _members(layout: Layout, positions: np.ndarray) -> dict[int, tuple[np.ndarray, np.ndarray]]:
     """For each tile that some of the positions lie in: which of them do, and where in the tile."""
     tiles, within = np.divmod(positions, layout.tile_size)
-    return {int(tile): (at := np.flatnonzero(tiles == tile), within[at]) for tile in np.unique(tiles)}
+    order = np.argsort(tiles, kind="stable")
+    runs = np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1)
+    return {int(tiles[at[0]]): (at, within[at]) for at in runs}
 
 
 def _block(layout: Layout, panels: Sequence[MatrixPanel], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    out = np.empty((len(rows), len(columns)))
+    """The entries that these panels hold, and zeros for the rest."""
+    out = np.zeros((len(rows), len(columns)))
     sides = _members(layout, rows), _members(layout, columns)
     for panel in (panel.map_arrays(to_host) for panel in panels):
         k = panel.index
@@ -42,12 +47,38 @@ def _block(layout: Layout, panels: Sequence[MatrixPanel], rows: np.ndarray, colu
     return out
 
 
-def expand(lazy: LazyPanels, layout: Layout, permutation: np.ndarray) -> da.Array:
-    name, layer = f"tlr-dense-{tokenize(lazy.name)}", Layer(lazy.name)
-    positions = np.split(np.argsort(permutation), range(_CHUNK_ROWS, layout.n, _CHUNK_ROWS))
-    held = [layer.hold((f"positions-{name}", i), chunk) for i, chunk in enumerate(positions)]
-    tiles = [set((chunk // layout.tile_size).tolist()) for chunk in positions]
-    for i, j in np.ndindex(len(positions), len(positions)):
-        layer.add((name, i, j), _block, layout, lazy.group(sorted(tiles[i] | tiles[j])), held[i], held[j])
-    sizes = tuple(len(chunk) for chunk in positions)
-    return da.Array(layer.on_top_of(name, [lazy.graph]), name, (sizes, sizes), dtype=np.float64)
+def _needed(layout: Layout, rows: np.ndarray, columns: np.ndarray) -> set[int]:
+    """The panels that hold those entries. Tile (i, j) is in panel min(i, j)."""
+    tiles = np.concatenate([rows, columns]) // layout.tile_size
+    last = min(rows.max(), columns.max()) // layout.tile_size
+    return set(np.unique(tiles[tiles <= last]).tolist())
+
+
+def expand(lazy: LazyPanels, layout: Layout, rows: np.ndarray, columns: np.ndarray) -> da.Array:
+    """``rows`` and ``columns`` are positions in tile order."""
+    if not len(rows) or not len(columns):
+        return da.zeros((len(rows), len(columns)), chunks=-1)
+    token = tokenize(lazy.name, rows, columns)
+    name = f"tlr-dense-{token}"
+    layer = Layer(token)
+    shorter = min(len(rows), len(columns))
+    side = max(_CHUNK_ROWS, _CHUNK_ROWS * _THIN // shorter)
+    chunks = [np.split(positions, range(side, len(positions), side)) for positions in (rows, columns)]
+    held = [
+        [layer.hold((f"positions-{name}", axis, i), chunk) for i, chunk in enumerate(chunks[axis])] for axis in (0, 1)
+    ]
+    for i, j in np.ndindex(len(chunks[0]), len(chunks[1])):
+        needed = _needed(layout, chunks[0][i], chunks[1][j])
+        where = held[0][i], held[1][j]
+        if shorter > _THIN:
+            layer.add((name, i, j), _block, layout, lazy.group(sorted(needed)), *where)
+            continue
+        # A row crosses every panel. Each group gives its own part, so that no worker gathers the matrix.
+        parts = [
+            layer.add((f"tlr-entries-{token}", i, j, g), _block, layout, lazy.group(panels), *where)
+            for g, group in enumerate(lazy.groups)
+            if (panels := sorted(needed.intersection(group)))
+        ]
+        layer.add((name, i, j), sum, parts)
+    sizes = tuple(tuple(map(len, along)) for along in chunks)
+    return da.Array(layer.on_top_of(name, [lazy.graph]), name, sizes, dtype=np.float64)

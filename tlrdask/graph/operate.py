@@ -55,10 +55,7 @@ def _sum(terms: Sequence[Array]) -> Array:
 def operate(
     operation: Operation, lazy: LazyPanels, layout: Layout, permutation: np.ndarray, device: Device, columns: da.Array
 ) -> da.Array:
-    """The operation on each column of an (n, k) array. Chunks of columns go through it one behind the other."""
-    width = columns_per_chunk(layout)
-    keeps_chunks = max(columns.chunks[1]) <= width and columns.numblocks[1] <= 1 + columns.shape[1] // 32
-    columns = columns.rechunk((-1, columns.chunks[1] if keeps_chunks else width))
+    """The operation on an (n, k) array with one chunk of rows. Its chunks go through it one behind the other."""
     # Results stay on a GPU only for those who brought their vectors on one.
     like: Device = "cuda" if on_device(columns._meta) else "cpu"
     token = tokenize(operation.name, lazy.name, columns.name)

@@ -41,14 +41,14 @@ def grid(*shape: int) -> np.ndarray:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(shape))
 
 
-def ball(n: int, dimension: int = 3, seed: int = 0) -> np.ndarray:
+def ball(n: int, dimension: int = 3, seed: int | np.random.Generator = 0) -> np.ndarray:
     """Uniformly random points in the ball of radius 1. Their tiles have uneven ranks.
 
     Parameters
     ----------
     n, dimension : int
         How many points, and how many coordinates.
-    seed : int
+    seed : int or numpy.random.Generator
         The same seed gives the same points.
 
     Returns
