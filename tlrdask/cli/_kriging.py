@@ -57,6 +57,8 @@ def read_new_locations(
     if grid and (options["coords"] or options["covariates"]):
         raise click.UsageError("--coords and --covariates name the columns of a table, and a --grid has none")
     process = GaussianProcess.load(model)
+    if process.y_train_.ndim > 1:
+        raise click.UsageError(f"{model} has several columns of values, and the commands take one: use it from Python")
     check_writable(output)
     check_distinct("--output", output, model, new)
     table = _grid_table(process, grid) if grid else _read(process, model, str(new), **options)

@@ -161,11 +161,12 @@ def from_columns(columns: Array, other_axes: tuple[int, ...], is_complex: bool) 
 def _regrouped(vectors: da.Array, most: int) -> da.Array:
     """In chunks of whole vectors, neither too many nor too few."""
     others = vectors.chunks[1:]
-    fits = math.prod(map(max, others)) <= most
+    largest = tuple(map(max, others))
+    fits = math.prod(largest) <= most
     is_narrow = math.prod(map(len, others)) > 1 + math.prod(map(sum, others)) // _NARROW
     if fits and not is_narrow and all(0 not in sizes for sizes in others):
         return vectors.rechunk((-1, *others))
-    return vectors.rechunk((-1, *_chunk_shape(vectors.shape[1:], vectors.chunksize[1:], most)))
+    return vectors.rechunk((-1, *_chunk_shape(vectors.shape[1:], largest, most)))
 
 
 def _chunk_shape(shape: tuple[int, ...], given: tuple[int, ...], most: int) -> list[int]:

@@ -35,21 +35,32 @@ class CrossCovariance:
     points: np.ndarray
     device: Device
 
-    def times(self, vectors: np.ndarray, new: np.ndarray, progress: bool | None) -> np.ndarray:
+    def times(self, vectors: np.ndarray | da.Array, new: np.ndarray, progress: bool | None) -> np.ndarray:
         """kernel(new, points) @ vectors"""
-        source, weights = _on_workers(self), _on_workers(vectors)
+        source, weights = on_workers(self), on_workers(vectors)
 
         def products(blocks: list[np.ndarray]) -> np.ndarray:
             return np.concatenate(dask.compute(*(dask.delayed(_product)(source, weights, block) for block in blocks)))
 
         return _stream(products, new, _TASK // len(self.points), "Kriging", progress)
 
+    def times_here(self, vectors: np.ndarray, new: np.ndarray) -> np.ndarray:
+        """`times`, inside a task."""
+        result = np.empty((len(new), vectors.shape[1]))
+        for start in range(0, len(new), _WIDEST_BLOCK):
+            rows = slice(start, start + _WIDEST_BLOCK)
+            result[rows] = _product(self, vectors, new[rows])
+        return result
+
+    def _suits_border(self, factor: CholeskyFactor, new: np.ndarray) -> bool:
+        return len(self.points) >= _BORDER_OBSERVATIONS and len(new) >= _BORDER_TILES * factor.tile_size
+
     def explained(
         self, factor: CholeskyFactor, vectors: np.ndarray, new: np.ndarray, progress: bool | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """kᵀ K⁻¹ k and kᵀ K⁻¹ vectors, for the covariances k of each new point."""
         m = factor.tile_size
-        if len(self.points) < _BORDER_OBSERVATIONS or len(new) < _BORDER_TILES * m:
+        if not self._suits_border(factor, new):
             products = self.times(np.asarray(factor.solve(vectors)), new, progress)
             return self._by_solves(factor, new, progress), products
         whitened, batch = factor.whiten(vectors).persist(), m * _TILES_PER_THREAD * Resources.find().threads
@@ -62,8 +73,28 @@ class CrossCovariance:
                 bar.update(len(rows))
         return variances, products
 
+    def explained_here(
+        self, factor: CholeskyFactor, whitened: np.ndarray, new: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`explained`, inside a task: the factor is in memory, and the vectors are whitened already."""
+        variances = np.empty(len(new))
+        products = np.empty((len(new), whitened.shape[1]))
+        # A factor in memory is on the host, and its border would evaluate the kernel there.
+        if self.device == "cpu" and self._suits_border(factor, new):
+            batch = factor.tile_size * _TILES_PER_THREAD
+            for rows in np.array_split(kd_order(new, factor.tile_size), range(batch, len(new), batch)):
+                border = factor.border(self.kernel, self.points, new[rows])
+                lazy = border.squared_norms(), border @ whitened
+                variances[rows], products[rows] = dask.compute(*lazy, scheduler="sync")
+            return variances, products
+        for block in spans(len(new), len(self.points), "Variances", progress=False):
+            columns = factor.whiten(_columns(self, new[block]))
+            variances[block] = _squared_norms(columns)
+            products[block] = columns.T @ whitened
+        return variances, products
+
     def _by_solves(self, factor: CholeskyFactor, new: np.ndarray, progress: bool | None) -> np.ndarray:
-        source, n = _on_workers(self), len(self.points)
+        source, n = on_workers(self), len(self.points)
 
         def squared_norms(blocks: list[np.ndarray]) -> np.ndarray:
             columns = [da.from_delayed(dask.delayed(_columns)(source, x), (n, len(x)), np.float64) for x in blocks]
@@ -76,11 +107,19 @@ class CrossCovariance:
         if isinstance(self.kernel, Kernel):
             return np.full(len(new), self.kernel(new[:1], new[:1])[0, 0])
         # In a task, since only the workers may have a GPU.
-        return dask.delayed(_diagonal)(_on_workers(self), new).compute() + white_variance(self.kernel, new, self.device)
+        return dask.delayed(_diagonal)(on_workers(self), new).compute() + white_variance(self.kernel, new, self.device)
+
+    def prior_variance_here(self, new: np.ndarray) -> np.ndarray:
+        """`prior_variance`, inside a task."""
+        return _diagonal(self, new) + white_variance(self.kernel, new, self.device)
+
+    def lazy_columns(self, few: np.ndarray) -> da.Array:
+        """kernel(points, few). A graph that uses it holds the points, and not the entries."""
+        return da.from_delayed(dask.delayed(_columns)(on_workers(self), few), (len(self.points), len(few)), np.float64)
 
     def columns(self, few: np.ndarray) -> np.ndarray:
         """kernel(points, few), on the host."""
-        return dask.delayed(_columns)(_on_workers(self), few).compute()
+        return dask.delayed(_columns)(on_workers(self), few).compute()
 
     def among(self, points: np.ndarray, first: int) -> np.ndarray:
         """The first columns of the covariance of these points, on the host."""
@@ -98,7 +137,7 @@ class CrossCovariance:
         return [slice(start, start + rows) for start in range(0, len(self.points), rows)]
 
 
-def _on_workers(value: Any) -> Any:
+def on_workers(value: Any) -> Any:
     """Sent once, however many graphs use it."""
     return dask.delayed(value, traverse=False).persist()
 

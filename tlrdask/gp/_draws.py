@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 
+import dask.array as da
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -18,7 +19,7 @@ _NOISE_SHARE = 1e-3
 
 
 def conditional_draws(posterior: Posterior, new: Sites, size: int, seed: int, progress: bool | None) -> np.ndarray:
-    """Of shape (len(new), size)."""
+    """Of shape (len(new), columns of the values, size). The columns are drawn independently."""
     _, firsts, place_of = np.unique(np.hstack([new.points, new.basis]), axis=0, return_index=True, return_inverse=True)
     places = new[firsts]
     draw = _from_covariance if len(places) <= _FEW else _by_matheron
@@ -32,28 +33,31 @@ def _from_covariance(posterior: Posterior, new: Sites, size: int, seed: int, pro
     root = vectors * np.sqrt(np.abs(values)) @ vectors.T
     # Eigenvalues that are only rounding would widen the draws where the variance is tiny.
     root *= np.sqrt(variance / np.maximum((root**2).sum(axis=1), 1e-300))[:, None]
-    return mean[:, None] + root @ np.random.default_rng(seed).standard_normal((size, len(new))).T
+    white = np.random.default_rng(seed).standard_normal((mean.shape[1] * size, len(new)))
+    return mean[:, :, None] + (root @ white.T).reshape(*mean.shape, size)
 
 
 def _by_matheron(posterior: Posterior, new: Sites, size: int, seed: int, progress: bool | None) -> np.ndarray:
-    """An unconditional draw, plus the kriged difference between the data and that draw."""
+    """The mean, plus the error that kriging makes on an unconditional draw."""
     data, n = posterior.data, len(posterior.data.points)
     gaps, rows = KDTree(data.points).query(new.points)
     # Where an observation has no noise, the field's draw is that observation's.
     is_new = (gaps > 0) | (posterior.noise[rows] > 0)
     rows[is_new] = n + np.arange(is_new.sum())
-    free = _unconditional(posterior, new[is_new], gaps[is_new], size, seed)
-    return free[rows] + posterior.krige(data.values[:, None] - free[:n], new, progress)
+    mean = posterior.mean(new, progress)
+    free = _unconditional(posterior, new[is_new], gaps[is_new], mean.shape[1] * size, seed).persist()
+    errors = free.compute()[rows] - posterior.krige(free[:n], new, progress)
+    return mean[:, :, None] + errors.reshape(*mean.shape, size)
 
 
-def _unconditional(posterior: Posterior, places: Sites, gaps: np.ndarray, size: int, seed: int) -> np.ndarray:
+def _unconditional(posterior: Posterior, places: Sites, gaps: np.ndarray, size: int, seed: int) -> da.Array:
     """At the observed points and then the places.
 
     Their joint covariance is only semidefinite, so its factor needs a shift. That is white noise in the draws, which
     the kriging weights amplify. It is kept small for the places closest to an observation, and some others.
     """
     if not len(places):
-        return np.asarray(posterior.factor.sample(size, seed=seed)).T
+        return posterior.factor.sample(size, seed=seed).T
     probes = places[np.union1d(np.argsort(gaps)[:_PROBES], np.linspace(0, len(places) - 1, _PROBES).astype(int))]
     variance, amplification = posterior.variance_and_amplification(probes)
     points = np.vstack([posterior.data.points, places.points])
@@ -70,4 +74,4 @@ def _unconditional(posterior: Posterior, places: Sites, gaps: np.ndarray, size: 
             AccuracyWarning,
             stacklevel=5,
         )
-    return np.asarray(joint.sample(size, seed=seed)).T
+    return joint.sample(size, seed=seed).T

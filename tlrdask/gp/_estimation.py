@@ -122,11 +122,11 @@ def estimate(
 ) -> Estimate:
     space = Parameters(kernel, nugget, data.points, fit_nu)
     _require_variation(data)
-    search = Search(space.lower, space.upper, precision_for(len(data.values)))
+    search = Search(space.lower, space.upper, precision_for(data.values.size))
     with progress_bar(progress, "Fitting") as bar:
         guide, vector = _approximate(data, space, search, bar)
         guide.is_shown = False
-        probes = count_probes(len(vector), search.precision)
+        probes = count_probes(len(vector), search.precision, data.columns.shape[1])
         factored = _Factored(data, space, solver, guide, probes)
         exact = _Objective(factored.likelihood, "Log-likelihood", bar, budget)
         try:
@@ -224,7 +224,7 @@ def _never_definite() -> NotPositiveDefiniteError:
 
 def _require_variation(data: Observations) -> None:
     left = Likelihood.from_whitened(data, 0.0, np.column_stack([data.basis, data.values])).misfit
-    if left <= 1e-28 * float(data.values @ data.values):
+    if left <= 1e-28 * float(np.vdot(data.values, data.values)):
         raise ValueError(
             "the values do not vary around the trend, so there is no covariance to estimate. "
             "Give more observations or a simpler trend, or fix the parameters instead of optimizing them."

@@ -114,13 +114,20 @@ class Regressor(ABC):
         Returns
         -------
         float
-            R².
+            R², or its mean over the columns of y.
         """
-        values, means = checks.finite_on_host("y", y).ravel(), self.predict(X, covariates=covariates)
-        if len(values) != len(means):
-            raise ValueError(f"y must have one value for each of the {len(means)} rows of X, not {len(values)}")
-        error, spread = np.mean((values - means) ** 2), np.var(values)
-        return float(1 - error / spread if spread else error == 0)
+        means = np.asarray(self.predict(X, covariates=covariates))
+        values = checks.finite_on_host("y", y)
+        if values.shape != means.shape and not (means.ndim == 1 and values.size == means.size):
+            raise ValueError(
+                f"y must have one value for each of the {len(means)} rows of X, in shape {means.shape}, "
+                f"not {values.shape}"
+            )
+        values = values.reshape(means.shape)
+        errors = np.atleast_1d(np.mean((values - means) ** 2, axis=0))
+        spreads = np.atleast_1d(np.var(values, axis=0))
+        scores = [1 - error / spread if spread else error == 0 for error, spread in zip(errors, spreads, strict=True)]
+        return float(np.mean(scores))
 
     def __repr__(self) -> str:
         defaults = inspect.signature(type(self)).parameters
@@ -132,4 +139,5 @@ class Regressor(ABC):
         # Only scikit-learn calls this, so it is installed.
         from sklearn.utils import RegressorTags, Tags, TargetTags
 
-        return Tags(estimator_type="regressor", target_tags=TargetTags(required=True), regressor_tags=RegressorTags())
+        targets = TargetTags(required=True, multi_output=True)
+        return Tags(estimator_type="regressor", target_tags=targets, regressor_tags=RegressorTags())

@@ -14,7 +14,7 @@ from tlrdask.construct import from_kernel
 from tlrdask.errors import AccuracyWarning, CompressionWarning
 from tlrdask.factor import CholeskyFactor
 from tlrdask.factorize import cholesky
-from tlrdask.gp._observations import Covariance, Nugget, Observations, added_lengths
+from tlrdask.gp._observations import Covariance, Nugget, Observations
 
 
 @dataclass(frozen=True)
@@ -22,21 +22,26 @@ class Likelihood:
     """The restricted one is the density of n orthonormal contrasts, which the trend does not enter."""
 
     n: int
+    """Like the other two, it is summed over the columns of the values."""
     logdet: float
     misfit: float
     """rᵀ K⁻¹ r, where r is what generalized least squares leaves of the values."""
 
     @classmethod
     def from_whitened(cls, data: Observations, logdet: float, whitened: np.ndarray) -> Likelihood:
-        """``whitened`` is G⁻¹ times the trend's basis and, in its last column, the values."""
-        (n, terms), diagonal = data.basis.shape, added_lengths(whitened)
+        """``whitened`` is G⁻¹ times the trend's basis and, in its other columns, the values."""
+        n, terms = data.basis.shape
+        count = data.columns.shape[1]
+        q, r = np.linalg.qr(whitened[:, :terms])
         # With no more observations than coefficients, the trend fits them exactly.
-        misfit = float(diagonal[terms] ** 2) if len(diagonal) > terms else 0.0
+        misfit = float(np.sum(outside_span(q, whitened[:, terms:]) ** 2)) if len(whitened) > terms else 0.0
         if data.method == "ml":
-            return cls(n, logdet, misfit)
-        if len(diagonal) < terms or not diagonal[:terms].all():
+            return cls(count * n, count * logdet, misfit)
+        diagonal = np.abs(r.diagonal())
+        if len(diagonal) < terms or not diagonal.all():
             raise np.linalg.LinAlgError("the trend is not determined")
-        return cls(n - terms, logdet + 2 * float(np.log(diagonal[:terms]).sum()) - data.basis_logdet, misfit)
+        logdet = logdet + 2 * float(np.log(diagonal).sum()) - data.basis_logdet
+        return cls(count * (n - terms), count * logdet, misfit)
 
     def scaled(self, factor: float) -> Likelihood:
         """With the whole covariance multiplied by this."""
@@ -83,6 +88,13 @@ def _finished(factor: CholeskyFactor) -> CholeskyFactor:
         factor = factor.persist()
         factor.logdet().compute()  # On a cluster, a breakdown shows only now.
     return factor
+
+
+def outside_span(q: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """What the orthonormal columns of q leave of these. The second pass removes the rounding of the first."""
+    for _ in range(2):
+        columns = columns - q @ (q.T @ columns)
+    return columns
 
 
 def exact_likelihood(factor: CholeskyFactor, data: Observations) -> Likelihood:

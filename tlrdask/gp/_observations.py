@@ -35,7 +35,10 @@ class Sites:
 
 
 class Observations:
-    """``points`` are where the kernel sees the ``coordinates``: the same, or on the sphere."""
+    """``points`` are where the kernel sees the ``coordinates``: the same, or on the sphere.
+
+    ``values`` has shape (n,), or (n, k) for several fields with the same covariance. ``columns`` always has two axes.
+    """
 
     def __init__(
         self, X: Any, y: Any, trend: Trend, lonlat: bool, covariates: Any = None, method: Method = "ml"
@@ -51,9 +54,13 @@ class Observations:
         n = len(self.coordinates)
         if not n:
             raise ValueError("X has no rows; give at least one observation")
-        if values.shape not in ((n,), (n, 1)):
-            raise ValueError(f"y must have one value for each of the {n} rows of X, but its shape is {values.shape}")
-        self.values, self.covariates = values.reshape(n), _covariates(covariates, n)
+        if values.ndim not in (1, 2) or len(values) != n or not values.size:
+            raise ValueError(
+                f"y must have one value for each of the {n} rows of X, or columns of them, but its shape is "
+                f"{values.shape}"
+            )
+        self.values = values.reshape(n) if values.size == n else values
+        self.covariates = _covariates(covariates, n)
         self.points = _on_sphere(self.coordinates) if lonlat else self.coordinates
         # The basis is centred and scaled, so that coordinates in metres cost no digits.
         regressors = self._regressors(self.points, self.covariates)
@@ -62,6 +69,18 @@ class Observations:
         self._widths = np.where(sizes > 0, sizes, 1.0)
         self.basis = self._basis_at(self.points, self.covariates)
         self._require_full_rank()
+
+    @property
+    def columns(self) -> np.ndarray:
+        return self.values.reshape(len(self.values), -1)
+
+    def like_values(self, array: Any) -> Any:
+        """Its second axis runs over the columns, and is dropped if ``values`` has none."""
+        return array if self.values.ndim == 2 else array[:, 0]
+
+    def for_each_column(self, array: np.ndarray) -> np.ndarray:
+        """A result that all columns share, with a last axis for them if ``values`` has one."""
+        return np.repeat(array[..., None], self.values.shape[1], axis=-1) if self.values.ndim == 2 else array
 
     def _require_full_rank(self) -> None:
         first = self.basis.shape[1] - self.covariates.shape[1]
@@ -78,17 +97,25 @@ class Observations:
                     "it: it is constant or a combination of them, or the observations are too few. Leave it out."
                 )
 
-    def locate(self, X: Any, covariates: Any) -> Sites:
-        coordinates, axes, count = _coordinates(X), self.coordinates.shape[1], self.covariates.shape[1]
-        if coordinates.shape[1] != axes:
+    def check_shapes(self, of_coordinates: tuple[int, ...], of_covariates: tuple[int, ...]) -> None:
+        """Of new locations, both with two axes."""
+        rows, given = of_coordinates
+        axes = self.coordinates.shape[1]
+        count = self.covariates.shape[1]
+        if given != axes:
             raise ValueError(
-                f"X has {coordinates.shape[1]} features, but GaussianProcess is expecting {axes} features as input, "
+                f"X has {given} features, but GaussianProcess is expecting {axes} features as input, "
                 f"one for each coordinate. Reshape your data to (m, {axes})."
             )
+        if of_covariates != (rows, count):
+            found = of_covariates[1] if of_covariates[0] == rows else f"an array of shape {of_covariates}"
+            remedy = f"pass covariates of shape ({rows}, {count})" if count else "leave them out"
+            raise ValueError(f"the model was fitted with {count} covariates, not {found}; {remedy}")
+
+    def locate(self, X: Any, covariates: Any) -> Sites:
+        coordinates = _coordinates(X)
         covariates = _covariates(covariates, len(coordinates))
-        if covariates.shape[1] != count:
-            remedy = f"pass covariates of shape ({len(coordinates)}, {count})" if count else "leave them out"
-            raise ValueError(f"the model was fitted with {count} covariates, not {covariates.shape[1]}; {remedy}")
+        self.check_shapes(coordinates.shape, covariates.shape)
         points = _on_sphere(coordinates) if self.lonlat else coordinates
         return Sites(points, self._basis_at(points, covariates))
 

@@ -6,6 +6,7 @@ import math
 import warnings
 from typing import Any
 
+import dask.array as da
 import numpy as np
 from dask.base import get_scheduler
 from dask.tokenize import tokenize
@@ -116,25 +117,26 @@ class Posterior:
     @cached
     def regression(self) -> tuple[np.ndarray, np.ndarray]:
         """The trend's coefficients and the kriging weights of the observed values, as columns."""
-        return self._regress(self.data.values[:, None])
+        coefficients = self._coefficients(self.data.columns)
+        return coefficients, np.asarray(self.factor.solve(self.data.columns - self.data.basis @ coefficients))
 
-    def _regress(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        coefficients = np.linalg.solve(self._trend_information, self._solved_basis.T @ values)
-        return coefficients, np.asarray(self.factor.solve(values - self.data.basis @ coefficients))
+    def _coefficients(self, values: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self._trend_information, self._solved_basis.T @ values)
 
     @cached
     def _miss(self) -> float:
         """The largest residual of (K + noise) w + F β = y that matters, with K from the kernel itself. Otherwise 0."""
-        weights = self.regression[1][:, 0]
-        values = self.data.values
+        weights = self.regression[1]
+        values = self.data.columns
         # Compression leaves residuals in all rows, and rounding leaves the largest beside the largest weights.
         evenly = np.linspace(0, len(values) - 1, _CHECKED_ROWS).astype(int)
-        rows = np.union1d(evenly, np.abs(weights).argsort()[-_CHECKED_ROWS:])
+        rows = np.union1d(evenly, np.abs(weights).max(axis=1).argsort()[-_CHECKED_ROWS:])
         means = self.mean(Sites(self.data.points[rows], self.data.basis[rows]), progress=False)
-        residuals = np.abs(means + self.noise[rows] * weights[rows] - values[rows])
-        size = np.abs(values).max()
-        spread = values.std() if np.ptp(values) > 1e-9 * size else size
-        allowed = np.maximum(_SPREAD_SHARE * spread, _NOISE_SHARE * np.sqrt(self.noise[rows]))
+        noise = self.noise[rows, None]
+        residuals = np.abs(means + noise * weights[rows] - values[rows])
+        size = np.abs(values).max(axis=0)
+        spread = np.where(np.ptp(values, axis=0) > 1e-9 * size, values.std(axis=0), size)
+        allowed = np.maximum(_SPREAD_SHARE * spread, _NOISE_SHARE * np.sqrt(noise))
         return float(np.where(residuals <= allowed, 0.0, residuals).max())
 
     def check_means(self) -> None:
@@ -144,17 +146,23 @@ class Posterior:
             warnings.warn(f"{message}: {self._advice()}", AccuracyWarning, stacklevel=3)
 
     def mean(self, new: Sites, progress: bool | None) -> np.ndarray:
+        """A column for each column of the values."""
         coefficients, weights = self.regression
-        return (new.basis @ coefficients + self.cross.times(weights, new.points, progress))[:, 0]
+        if not len(new):
+            return np.empty((0, weights.shape[1]))
+        return new.basis @ coefficients + self.cross.times(weights, new.points, progress)
 
     def mean_and_variance(self, new: Sites, progress: bool | None) -> tuple[np.ndarray, np.ndarray]:
-        coefficients, basis = self.regression[0], new.basis
-        vectors = np.hstack([self.data.values[:, None] - self.data.basis @ coefficients, self.data.basis])
+        """The means are as in `mean`, and all columns share the variances."""
+        if not len(new):
+            return self.mean(new, progress), np.empty(0)
+        coefficients = self.regression[0]
+        vectors = np.hstack([self.data.columns - self.data.basis @ coefficients, self.data.basis])
         explained, products = self.cross.explained(self.factor, vectors, new.points, progress)
-        unexplained = (basis - products[:, 1:]).T
-        of_trend = (unexplained * np.linalg.solve(self._trend_information, unexplained)).sum(axis=0)
+        of_values, of_basis = np.hsplit(products, [coefficients.shape[1]])
         of_field = self.cross.prior_variance(new.points) - explained
-        return basis @ coefficients[:, 0] + products[:, 0], np.maximum(of_field, 0.0) + np.maximum(of_trend, 0.0)
+        variance = kriging_variance(of_field, new.basis - of_basis, self._trend_information)
+        return new.basis @ coefficients + of_values, variance
 
     def covariance(self, new: Sites, progress: bool | None) -> np.ndarray:
         """A block of columns at a time, so that only the result has to fit in memory."""
@@ -163,7 +171,7 @@ class Posterior:
         multipliers = np.linalg.solve(self._trend_information, unexplained.T)
         for block in spans(len(new), max(len(new), len(self.data.points)), "Covariances", progress):
             rest = slice(block.start, None)
-            solved = np.asarray(self.factor.solve(self.cross.columns(new.points[block])))
+            solved = self.factor.solve(self.cross.lazy_columns(new.points[block]))
             part = self.cross.among(new.points[rest], block.stop - block.start) - self.cross.times(
                 solved, new.points[rest], False
             )
@@ -185,7 +193,8 @@ class Posterior:
         leverage = (np.linalg.qr(self.data.basis)[0] ** 2).sum(axis=1)
         precision = np.where((leverage < 1 - 1e-10) & (precision > 0), precision, np.nan)
         std = np.where(np.isnan(precision), np.inf, precision**-0.5)
-        return self.data.values - self.regression[1][:, 0] / precision, std
+        means = self.data.columns - self.regression[1] / precision[:, None]
+        return self.data.like_values(means), self.data.for_each_column(std)
 
     def variance_and_amplification(self, few: Sites) -> tuple[np.ndarray, np.ndarray]:
         """The second is the factor by which white noise at all points grows in the error of a prediction."""
@@ -197,10 +206,17 @@ class Posterior:
         weights = solved + self._solved_basis @ multipliers
         return of_field + np.abs((unexplained * multipliers).sum(axis=0)), 1 + (weights**2).sum(axis=0)
 
-    def krige(self, values: np.ndarray, new: Sites, progress: bool | None) -> np.ndarray:
-        """The means at new points, for each column of values in place of the observed ones."""
-        coefficients, weights = self._regress(values)
-        return new.basis @ coefficients + self.cross.times(weights, new.points, progress)
+    def krige(self, values: da.Array, new: Sites, progress: bool | None) -> np.ndarray:
+        """The means at new points, for each column of persisted values in place of the observed ones."""
+        coefficients = self._coefficients(values.compute())
+        trend = da.from_array(self.data.basis, chunks=-1) @ da.from_array(coefficients, chunks=(-1, values.chunks[1]))
+        return new.basis @ coefficients + self.cross.times(self.factor.solve(values - trend), new.points, progress)
+
+
+def kriging_variance(of_field: np.ndarray, unexplained: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """With the trend's part uᵀ (Fᵀ K⁻¹ F)⁻¹ u, for each row u = f − Fᵀ K⁻¹ k of ``unexplained``."""
+    of_trend = (unexplained.T * np.linalg.solve(information, unexplained.T)).sum(axis=0)
+    return np.maximum(of_field, 0.0) + np.maximum(of_trend, 0.0)
 
 
 def _inverse_diagonal(factor: CholeskyFactor, progress: bool | None) -> np.ndarray:

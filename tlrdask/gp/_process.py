@@ -6,6 +6,7 @@ import copy
 from collections.abc import Sequence
 from typing import Any, Self
 
+import dask.array as da
 import numpy as np
 
 from tlrdask.backends import Device
@@ -16,6 +17,7 @@ from tlrdask.gp._draws import conditional_draws
 from tlrdask.gp._estimation import Estimate, estimate
 from tlrdask.gp._estimator import Regressor, not_fitted
 from tlrdask.gp._likelihood import Solver
+from tlrdask.gp._maps import lazy_prediction
 from tlrdask.gp._model_file import FilePath, Model, read_model, write_model
 from tlrdask.gp._names import LONLAT, check_order, checked_names, column_names
 from tlrdask.gp._observations import Covariance, Method, Observations, Sites, Trend
@@ -119,8 +121,9 @@ class GaussianProcess(Regressor):
             The locations. Columns count by position, but a data frame is refused if its names show latitude first
             with ``lonlat``, or later another order than here. ``(y, x)`` for ``(lon, lat)`` gets a warning. Nullable
             and Arrow columns work; dates must be converted.
-        y : array of shape (n,)
-            The observed values.
+        y : array of shape (n,) or (n, k)
+            The observed values. Several columns are independent fields with the same kernel and nugget, and each has
+            its own trend. They share every factorization, and results get an axis for them, as in scikit-learn.
         covariates : array or data frame of shape (n, p) or (n,), optional
             Known quantities, such as elevation, that join the trend. They bring no intercept.
 
@@ -181,7 +184,7 @@ class GaussianProcess(Regressor):
         """The intercept and a slope for each coordinate, as far as the trend has them; then one for each covariate."""
         posterior = self._fitted()
         posterior.check_means()
-        return posterior.data.to_given_units @ posterior.regression[0][:, 0]
+        return posterior.data.like_values(posterior.data.to_given_units @ posterior.regression[0])
 
     def predict(
         self,
@@ -197,7 +200,7 @@ class GaussianProcess(Regressor):
         Parameters
         ----------
         X : array or data frame of shape (m, d)
-            The new locations.
+            The new locations. For a Dask array the results are lazy, in the chunks of its rows, unless ``return_cov``.
         return_std, return_cov : bool
             Also return the standard deviations, or else the covariance matrix.
         include_nugget : bool
@@ -207,13 +210,15 @@ class GaussianProcess(Regressor):
 
         Returns
         -------
-        ndarray, or a pair of them
+        array, or a pair of them
             The means, of shape (m,); with ``return_std`` or ``return_cov``, also an array of shape (m,) or (m, m).
+            Each has a last axis of length k if y has k > 1 columns.
 
         Raises
         ------
         MemoryError
-            If the covariance matrix, of 8 m² bytes, would not fit in memory.
+            If the covariance matrix, of 8 m² bytes, would not fit in memory, or lazy standard deviations need a factor
+            that takes over half of a worker's.
 
         Warns
         -----
@@ -222,22 +227,30 @@ class GaussianProcess(Regressor):
         """
         if return_std and return_cov:
             raise ValueError("ask for return_std or return_cov, not both; the variances are the covariance's diagonal")
-        posterior, new, noise = self._fitted(), self._locate(X, covariates), self._noise_variance(include_nugget)
+        posterior = self._fitted()
+        data = posterior.data
+        noise = self._noise_variance(include_nugget)
+        if isinstance(X, da.Array) and not return_cov:
+            check_order("covariates", column_names(covariates), self.covariate_names_)
+            posterior.check_means()
+            return lazy_prediction(posterior, X, covariates, return_std, noise)
+        new = self._locate(X, covariates)
         posterior.check_means()
         if return_std:
-            mean, variance = posterior.mean_and_variance(new, self.progress) if len(new) else np.empty((2, 0))
-            return mean, np.sqrt(variance + noise)
-        if return_cov and 8 * len(new) ** 2 > MEMORY_LIMIT:
+            mean, variance = posterior.mean_and_variance(new, self.progress)
+            return data.like_values(mean), data.for_each_column(np.sqrt(variance + noise))
+        nbytes = 8 * len(new) ** 2 * data.columns.shape[1]
+        if return_cov and nbytes > MEMORY_LIMIT:
             raise MemoryError(
-                f"the covariance of {len(new):,} points takes {8 * len(new) ** 2 / 2**30:,.0f} GiB, more than this "
+                f"the covariance of {len(new):,} points takes {nbytes / 2**30:,.0f} GiB, more than this "
                 "machine has. Ask for fewer points, or use return_std or sample_y."
             )
-        mean = posterior.mean(new, self.progress) if len(new) else np.empty(0)
+        mean = data.like_values(posterior.mean(new, self.progress))
         if not return_cov:
             return mean
         covariance = posterior.covariance(new, self.progress) if len(new) else np.empty((0, 0))
         covariance[np.diag_indices(len(new))] += noise
-        return mean, covariance
+        return mean, data.for_each_column(covariance)
 
     def sample_y(
         self, X: Any, n_samples: int = 1, random_state: Any = 0, *, include_nugget: bool = False, covariates: Any = None
@@ -255,7 +268,7 @@ class GaussianProcess(Regressor):
 
         Returns
         -------
-        ndarray of shape (m, n_samples)
+        ndarray of shape (m, n_samples) or (m, k, n_samples)
 
         Notes
         -----
@@ -267,12 +280,13 @@ class GaussianProcess(Regressor):
         posterior, new, noise = self._fitted(), self._locate(X, covariates), self._noise_variance(include_nugget)
         size = checks.whole_number("n_samples", n_samples, least=0)
         if not len(new) or not size:
-            return np.empty((len(new), size))
+            return np.empty((len(new), *posterior.data.values.shape[1:], size))
         posterior.check_means()
         if isinstance(random_state, np.random.RandomState):
             random_state = random_state.randint(2**31 - 1, size=4)
         generator = np.random.default_rng(random_state)
         draws = conditional_draws(posterior, new, size, int(generator.integers(2**63)), self.progress)
+        draws = posterior.data.like_values(draws)
         return draws + np.sqrt(noise) * generator.standard_normal(draws.shape) if noise else draws
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
@@ -282,7 +296,7 @@ class GaussianProcess(Regressor):
 
         Returns
         -------
-        means, standard_deviations : ndarray of shape (n,)
+        means, standard_deviations : ndarray of shape (n,) or (n, k)
             With the nugget. NaN and infinity for an observation without which the trend is not determined.
 
         Warns
@@ -338,7 +352,7 @@ class GaussianProcess(Regressor):
         """
         fitted = self._fitted()
         errors = standard_errors(fitted, self._fits_nu, self.progress) if matern_terms(fitted.kernel) else {}
-        return errors | {"trend": fitted.trend_standard_errors()}
+        return errors | {"trend": fitted.data.for_each_column(fitted.trend_standard_errors())}
 
     def save(
         self,

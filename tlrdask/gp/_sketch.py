@@ -32,6 +32,7 @@ _BATCH, _STRIP = 6, 32
 _MOST_THREADS, _BATCHES_PER_THREAD = 4, 12
 # On the diagonal, it keeps a bordered matrix positive definite.
 _HUGE = 1e300
+_MOST_COLUMNS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class Sketch:
     """
 
     def __init__(self, data: Observations, scaled_points: np.ndarray, clusters: int) -> None:
-        self._data, self._columns = data, np.column_stack([data.basis, data.values])
+        self._data, self._columns = data, np.column_stack([data.basis, _mixed(data.columns)])
         alike: dict[tuple[int, int, float], list[np.ndarray]] = {}
         for block in _blocks(scaled_points, clusters):
             alike.setdefault((len(block.rows), block.neighbours, block.weight), []).append(block.rows)
@@ -95,6 +96,14 @@ class Sketch:
         lower, cluster = np.linalg.cholesky(matrices), slice(batch.neighbours, size)
         logdet = 2 * batch.weight * np.log(lower.diagonal(axis1=1, axis2=2)[:, cluster]).sum()
         return logdet, batch.weight**0.5 * lower[:, size:, cluster].transpose(0, 2, 1).reshape(-1, width)
+
+
+def _mixed(columns: np.ndarray) -> np.ndarray:
+    """A few random sums of many columns Y. The likelihood depends only on Y Yᵀ, which they keep on average."""
+    if columns.shape[1] <= _MOST_COLUMNS:
+        return columns
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (columns.shape[1], _MOST_COLUMNS))
+    return columns @ signs / math.sqrt(_MOST_COLUMNS)
 
 
 def _blocks(points: np.ndarray, clusters: int) -> Iterator[_Block]:

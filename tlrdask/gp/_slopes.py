@@ -18,6 +18,7 @@ import numpy as np
 from tlrdask.backends import Device
 from tlrdask.construct import from_kernel
 from tlrdask.factor import CholeskyFactor
+from tlrdask.gp._likelihood import outside_span
 from tlrdask.gp._observations import Observations
 from tlrdask.gp._parameters import Parameters, angle_of, assembled, matern_terms
 from tlrdask.kernels import Kernel
@@ -27,9 +28,12 @@ _MOST_PROBES = 256
 _STEP = 1e-3
 
 
-def count_probes(parameters: int, precision: float) -> int | None:
-    """As many as lose half of that precision, or None if differences of the likelihood are cheaper."""
-    count = math.ceil(parameters / precision)
+def count_probes(parameters: int, precision: float, columns: int = 1) -> int | None:
+    """As many as lose half of that precision, or None if differences of the likelihood are cheaper.
+
+    All columns of the values share the trace, and so its error.
+    """
+    count = math.ceil(columns * parameters / precision)
     return count if count <= _MOST_PROBES else None
 
 
@@ -47,12 +51,16 @@ class Linearization:
     def of(cls, factor: CholeskyFactor, data: Observations, probes: int) -> Linearization:
         n, terms = data.basis.shape
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (n, probes))
-        # The last column of Q is the whitened residual, with length 1.
-        q = np.linalg.qr(np.asarray(factor.whiten(np.column_stack([data.basis, data.values]))))[0]
+        whitened = np.asarray(factor.whiten(np.column_stack([data.basis, data.values])))
+        q = np.linalg.qr(whitened[:, :terms])[0]
+        residuals = outside_span(q, whitened[:, terms:])
+        residuals /= np.linalg.norm(residuals)
         if data.method == "reml":
-            signs, n = signs - q[:, :terms] @ (q[:, :terms].T @ signs), n - terms
-        vectors = np.asarray(factor.solve(factor.correlate(np.column_stack([signs, q[:, terms]]))))
-        weights = np.append(np.full(probes, n / (signs**2).sum()), -n) / 2
+            signs = outside_span(q, signs)
+            n -= terms
+        vectors = np.asarray(factor.solve(factor.correlate(np.column_stack([signs, residuals]))))
+        count = residuals.shape[1]
+        weights = count * n / 2 * np.repeat([1 / (signs**2).sum(), -1.0], [probes, count])
         assert factor.tol is not None
         return cls(data.points, vectors, weights, factor.tol, factor.device)
 

@@ -39,7 +39,7 @@ def standard_errors(posterior: Posterior, fit_nu: bool, progress: bool | None) -
             covariance = space.covariance(np.array(vector), space.variance)
             return exact_likelihood(unrepaired_factor(data, posterior.solver, *covariance), data)
 
-        steps, inverse = _curvature(exact, space.stated, _steps(guide, space.stated, free, len(data.values)))
+        steps, inverse = _curvature(exact, space.stated, _steps(guide, space.stated, free, data.values.size))
     centre = np.append(space.stated, 0.0)
 
     def named(point: np.ndarray) -> dict[str, np.ndarray]:
