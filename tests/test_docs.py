@@ -83,6 +83,12 @@ def test_an_example_runs(number, tmp_path, monkeypatch):
     exec(IMPORTS + EXAMPLES[number], {})
 
 
+def test_the_page_on_arrays_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    follow("arrays.md")
+    assert (tmp_path / "weights.zarr").exists()
+
+
 @pytest.mark.parametrize(
     ("page", "files"),
     [
