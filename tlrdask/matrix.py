@@ -17,7 +17,7 @@ from dask.tokenize import tokenize
 from tlrdask.backends import Array
 from tlrdask.collection import checks
 from tlrdask.collection.base import Collection
-from tlrdask.collection.dispatch import warn_if_dask_is_expanding
+from tlrdask.collection.dispatch import calls_in_dask, warn_of_dense
 from tlrdask.collection.header import Header, LocalPanels
 from tlrdask.collection.indexing import select
 from tlrdask.collection.operands import Operand
@@ -45,7 +45,6 @@ class Matrix(Collection):
     _linear_operation = MULTIPLY
     _make_groups = cyclic_groups
     _instead = "multiply with A @ x, or make it dense with A.to_dask_array()"
-
     _kept: tuple[str | None, Matrix] | None = None
     """What `matvec` has persisted, after the id of the client that holds it."""
 
@@ -163,7 +162,6 @@ class Matrix(Collection):
         MemoryError
             If the matrix is in memory, and the entries would not fit there.
         """
-        warn_if_dask_is_expanding()
         chosen = select(key, self.shape)
         if isinstance(self._data, LocalPanels):
             checks.dense_size((len(chosen.rows), len(chosen.columns)), "Index A.to_dask_array(), which is lazy.")
@@ -267,7 +265,7 @@ class Matrix(Collection):
         dask.array.Array
             The dense matrix, in the user's order.
         """
-        warn_if_dask_is_expanding()
+        warn_of_dense(calls_in_dask())
         positions = np.argsort(self._header.permutation)
         return expand(self._lazy(), self._header.layout, positions, positions)
 

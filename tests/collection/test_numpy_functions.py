@@ -111,6 +111,7 @@ def test_a_block_that_cannot_fit_is_refused(A, monkeypatch):
         (lambda A: np.trace(A, offset=1), "with these arguments"),
         (lambda A: np.diag(A, 1), "with these arguments"),
         (lambda A: np.linalg.solve(DENSE, A), "to_dask_array"),
+        (lambda A: da.dot(A, X), "this Dask function.*A @ x"),
         (list, "not iterable"),
     ],
 )
@@ -119,7 +120,7 @@ def test_particular_refusals(A, function, message):
         function(A)
 
 
-@pytest.mark.parametrize("function", [da.matmul, da.dot])
+@pytest.mark.parametrize("function", [da.matmul, lambda A, x: da.einsum("ij,jk", A, x)])
 def test_dask_does_not_make_it_dense_without_a_word(A, function):
     with pytest.warns(da.PerformanceWarning, match="A @ x") as caught:
         product = function(A, da.from_array(X))

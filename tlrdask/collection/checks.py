@@ -46,7 +46,7 @@ def refuse_pending(name: str, value: Any, *, is_array: bool = False) -> None:
 def real_array(name: str, values: Any) -> Array:
     array = number_array(name, values)
     if array.dtype.kind == "c":
-        raise TypeError(f"{name} is complex; it must be real, so take its real and imaginary parts one at a time")
+        raise TypeError(f"{name} is complex; it must be real, since only right-hand sides may be complex")
     return array
 
 

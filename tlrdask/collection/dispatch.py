@@ -6,7 +6,7 @@ import inspect
 import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dask.array import PerformanceWarning
@@ -52,21 +52,28 @@ def _accepts(function: Callable[..., Any], operands: Sequence[Any], options: Map
     return True
 
 
-def warn_if_dask_is_expanding() -> None:
-    """For the methods through which functions such as `dask.array.matmul` make their arguments dense.
+def calls_in_dask() -> int:
+    """How many nested functions of `dask.array` have called our caller, which is a method of a matrix or factor.
 
-    Dask has no protocol with which to take those functions over, so only the call stack shows them.
+    Dask has no protocol with which to take its functions over, so only the call stack shows them.
     """
-    depth = 2
-    while sys._getframe(depth).f_globals.get("__name__", "").startswith("dask.array."):
-        depth += 1
-    # One frame alone is `dask.array.asarray`, which asks for just that.
-    if depth > 3:
+    frame = sys._getframe(2)
+    count = 0
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("dask.array."):
+        frame = frame.f_back
+        count += 1
+    return count
+
+
+def warn_of_dense(calls: int) -> None:
+    """Functions such as `dask.array.matmul` call ``to_dask_array`` on their arguments."""
+    # One call alone is `dask.array.asarray`, which asks for just that.
+    if calls > 1:
         warnings.warn(
             "this Dask function makes the tlrdask matrix dense. A @ x and np.matmul(A, x) multiply with its tiles. "
             "If you want the dense matrix, pass A.to_dask_array().",
             PerformanceWarning,
-            stacklevel=depth + 1,
+            stacklevel=calls + 3,
         )
 
 
@@ -112,6 +119,14 @@ class NumpyDispatch:
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         raise self._refusal("conversion to a NumPy array")
+
+    if not TYPE_CHECKING:  # Or mypy would accept every attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            # `dask.array.dot` and others would go on to slice it, as they do a file.
+            if name == "chunks" and calls_in_dask():
+                raise self._refusal("this Dask function")
+            return object.__getattribute__(self, name)
 
     def _refusal(self, what: str, remedy: str | None = None) -> TypeError:
         return TypeError(f"a tlrdask {type(self).__name__} does not support {what}; {remedy or self._instead}")
