@@ -125,10 +125,8 @@ def test_a_model_file_keeps_the_columns_and_the_commands_refuse_them(model, tmp_
     assert result.exit_code == 2 and "several columns" in result.output
 
 
-@pytest.mark.parametrize("by_border", [False, True])
+@pytest.mark.parametrize(("by_border", "scheduler"), [(False, "cluster"), (True, "threads")], indirect=["scheduler"])
 def test_a_lazy_map_goes_to_zarr(by_border, scheduler, tmp_path, monkeypatch):
-    if by_border and scheduler == "cluster":
-        pytest.skip("the workers would not see the lowered thresholds")
     if by_border:
         monkeypatch.setattr("tlrdask.gp._blocks._BORDER_OBSERVATIONS", 0)
         monkeypatch.setattr("tlrdask.gp._blocks._BORDER_TILES", 0)
@@ -142,7 +140,7 @@ def test_a_lazy_map_goes_to_zarr(by_border, scheduler, tmp_path, monkeypatch):
     np.testing.assert_allclose(da.from_zarr(tmp_path / "std.zarr")[:, 2] ** 2, covariance.diagonal() + 0.05, atol=1e-5)
 
 
-def test_a_lazy_prediction_reads_only_the_chunks_that_are_asked_for():
+def test_a_lazy_prediction_reads_only_the_chunks_that_are_asked_for(default_device):
     model = fitted(Y[:, 0], trend=None, kernel=lambda x, y: KERNEL(x, y))
     broken = da.from_array(np.vstack([NEW, [[np.nan, 0]]]), chunks=((0, 30, 1), 2))
     mean, std = model.predict(broken, return_std=True)

@@ -20,8 +20,7 @@ from tlrdask.kernels import Matern, Rotated
 
 NOT_APPLICABLE = {
     "check_fit1d": "X of shape (n,) is n locations on a line",
-    "check_supervised_y_2d": "y of shape (n, 1) is taken without scikit-learn's own warning class",
-    "check_complex_data": "complex input is refused with a TypeError, as everywhere in tlrdask",
+    "check_complex_data": "complex input is refused with a TypeError",
     "check_dtype_object": "numbers in an object array work; other objects are refused in other words than NumPy's",
 }
 
