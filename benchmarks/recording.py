@@ -16,7 +16,7 @@ from dask.typing import Key
 
 from benchmarks import pieces
 from tlrdask.cluster.keys import parse_key
-from tlrdask.graph.fusion import Results
+from tlrdask.cluster.serialization import Results
 from tlrdask.tiles.shard import CurrentRow
 
 

@@ -15,8 +15,8 @@ import tlrdask as tlr
 from tests.support import exponential, factor_error, random_points
 from tlrdask.cluster import link
 from tlrdask.cluster.keys import parse_key
+from tlrdask.cluster.serialization import Results
 from tlrdask.collection.sizing import Resources
-from tlrdask.graph.fusion import Results
 
 pytestmark = [
     pytest.mark.filterwarnings("error::tlrdask.AccuracyWarning"),

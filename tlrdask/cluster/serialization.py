@@ -11,10 +11,12 @@ import io
 import pickle
 import weakref
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from dask.sizeof import sizeof
+from dask.typing import Key
 
 from tlrdask.backends import Array, get_backend, on_device
 from tlrdask.backends.cuda import runtime
@@ -23,7 +25,23 @@ from tlrdask.tiles.panel import Diagonal
 from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.shard import CurrentRow
 
-_AWAITED = CurrentRow, Diagonal
+
+@dataclass(frozen=True, eq=False)
+class Results(Payload):
+    """Of a task with several steps: those that other tasks need."""
+
+    by_key: dict[Key, Any]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(map(sizeof, self.by_key.values()))
+
+    @property
+    def on_device(self) -> bool:
+        return any(getattr(result, "on_device", False) for result in self.by_key.values())
+
+
+_AWAITED = CurrentRow, Diagonal, Results
 _marks: weakref.WeakKeyDictionary[Payload, Any] = weakref.WeakKeyDictionary()
 
 
@@ -86,8 +104,10 @@ def marked(result: Any) -> Any:
     return result
 
 
-def _can_leave_early(result: CurrentRow | Diagonal) -> bool:
+def _can_leave_early(result: CurrentRow | Diagonal | Results) -> bool:
     """Splitting it must launch nothing, as it would to pack an array or to load a parked panel."""
+    if isinstance(result, Results):
+        return all(isinstance(part, _AWAITED) and _can_leave_early(part) for part in result.by_key.values())
     if (isinstance(result, CurrentRow) and result.panel is not None) or not result.on_device:
         return False
     return all(array.flags.c_contiguous for array in result.arrays() if on_device(array))

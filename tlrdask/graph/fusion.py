@@ -15,30 +15,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dask.sizeof import sizeof
 from dask.task_spec import TaskRef
 from dask.typing import Key
 
 from tlrdask.cluster.keys import parse_key, with_stage
+from tlrdask.cluster.serialization import Results
 from tlrdask.graph.layer import Layer
 from tlrdask.graph.plan import STAGES, Chain, Plan, Step
 from tlrdask.graph.shape import GraphSpec
-from tlrdask.tiles.payload import Payload
-
-
-@dataclass(frozen=True, eq=False)
-class Results(Payload):
-    """Of a task with several steps: those that other tasks need."""
-
-    by_key: dict[Key, Any]
-
-    @property
-    def nbytes(self) -> int:
-        return sum(map(sizeof, self.by_key.values()))
-
-    @property
-    def on_device(self) -> bool:
-        return any(getattr(result, "on_device", False) for result in self.by_key.values())
 
 
 @dataclass(frozen=True)
