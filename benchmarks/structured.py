@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.special import xlogy
 from scipy.stats import special_ortho_group
 
 import tlrdask as tlr
 from benchmarks import common
-from tlrdask.kernels import Exponential, Gaussian, Matern
+from tlrdask.kernels import Exponential, Gaussian, Matern, Periodic, Radial, Rotated
 
 Rng = np.random.Generator
 
@@ -106,6 +107,74 @@ KERNELS: dict[str, Callable[[float, Rng, int], Any]] = {
 _KERNEL_NAMES = ["Gaussian", "Gaussian", *KERNELS]
 
 
+def _any_matern(length: float, rng: Rng) -> Matern:
+    return Matern(float(rng.choice([0.5, 0.5, 0.8, 1.5, 2.5, np.inf, np.inf])), length * 10 ** rng.uniform(-0.3, 0.7))
+
+
+def _space_and_time(length: float, rng: Rng, axes: int) -> tuple[Any, Any]:
+    return _any_matern(length, rng).on(range(max(1, axes - 1))), _any_matern(length, rng).on(-1)
+
+
+def _product(length: float, rng: Rng, axes: int) -> Any:
+    space, time = _space_and_time(length, rng, axes)
+    return space * time
+
+
+def _additive(length: float, rng: Rng, axes: int) -> Any:
+    space, time = _space_and_time(length, rng, axes)
+    return space + 10 ** rng.uniform(-6, 0) * time + 10 ** rng.uniform(-6, 0) * space * time
+
+
+def _periodic(length: float, rng: Rng, axes: int) -> Any:
+    # A period such as 1/8 puts many points of a grid at one phase.
+    period = rng.choice([10 ** rng.uniform(-1.5, 0), 2.0 ** -rng.integers(5)])
+    season = Periodic(10 ** rng.uniform(-0.7, 0.5), period).on(-1)
+    space, time = _space_and_time(length, rng, axes)
+    return (season, space * season, space * time * season, _any_matern(length, rng) + 0.1 * season)[rng.integers(4)]
+
+
+def _turned(length: float, rng: Rng, axes: int) -> Any:
+    if axes == 1:
+        return _product(length, rng, axes)
+    first, second = (
+        Rotated(Matern(_any_matern(length, rng).nu, (length, 4 * length)), rng.choice([45, rng.uniform(0, 180)]))
+        for _ in range(2)
+    )
+    return (first + second).on([0, 1]) * _any_matern(length, rng).on(-1) if axes > 2 else first + second
+
+
+def _radial(*functions: Callable[[np.ndarray], np.ndarray]) -> Callable[[float, Rng, int], Any]:
+    return lambda length, rng, axes: Radial(functions[rng.integers(len(functions))], length)
+
+
+def _hidden(length: float, rng: Rng, axes: int) -> Any:
+    """A smooth function, and a faint bump at zero or at a distance."""
+    height = 10 ** rng.uniform(-6, 0)
+    centre = rng.choice([0.0, rng.uniform(0.5, 3)])
+    width = centre * 10 ** rng.uniform(-1.5, -0.3) or 10 ** rng.uniform(-2, -0.5)
+    return Radial(lambda r: 1 / (1 + r**2) + height * np.exp(-(((r - centre) / width) ** 2)), length)
+
+
+COMBINED: dict[str, Callable[[float, Rng, int], Any]] = {
+    "product": _product,
+    "sum over columns": _additive,
+    "periodic": _periodic,
+    "rotated parts": _turned,
+    "smooth Radial": _radial(lambda r: np.exp(-(r**2)), lambda r: 1 / (1 + r**2), lambda r: np.exp(-(r**1.3))),
+    "growing Radial": _radial(lambda r: np.sqrt(1 + r**2), lambda r: xlogy(r**2, r) / 100, lambda r: -r),
+    "waving Radial": _radial(np.sinc, lambda r: np.exp(-r) * np.cos(3 * r)),
+    "singular Radial": _radial(lambda r: np.where(r > 0, 0.01 / r, 0), lambda r: np.where(r > 0, -np.log(r), 9)),
+    "compact Radial": _radial(
+        lambda r: np.maximum(1 - r, 0) ** 4 * (1 + 4 * r),
+        lambda r: np.where(r < 1, 1 - 1.5 * r + 0.5 * r**3, 0),
+        lambda r: np.maximum(1 - r / 2.9, 0) ** 2,
+    ),
+    "kinked Radial": _radial(lambda r: np.exp(-np.abs(r - 2)), lambda r: np.exp(-r) + 1e-3 * np.abs(r - 1.7)),
+    "Radial with a bump": _hidden,
+    "product with a Radial": lambda length, rng, axes: _hidden(length, rng, axes) * _any_matern(length, rng).on(-1),
+}
+
+
 @dataclass(frozen=True)
 class Case:
     shape: str
@@ -116,7 +185,7 @@ class Case:
     tile_size: int
 
 
-def draw_case(seed: int) -> Case:
+def draw_case(seed: int, combined: bool = False) -> Case:
     rng = np.random.default_rng(seed)
     tile_size = int(rng.choice([128, 160, 256, 256, 384, 512]))
     make = POINTS[rng.integers(len(POINTS))]
@@ -124,8 +193,9 @@ def draw_case(seed: int) -> Case:
     points = points / np.ptp(points, axis=0).max()
     if rng.random() < 0.3:
         points = rng.permutation(points)
-    family = _KERNEL_NAMES[rng.integers(len(_KERNEL_NAMES))]
-    kernel = KERNELS[family](10 ** rng.uniform(-1.2, 0), rng, points.shape[1])
+    names = list(COMBINED) if combined else _KERNEL_NAMES
+    family = names[rng.integers(len(names))]
+    kernel = (KERNELS | COMBINED)[family](10 ** rng.uniform(-1.2, 0), rng, points.shape[1])
     return Case(make.__name__, family, points, kernel, 10.0 ** -rng.integers(2, 12), tile_size)
 
 
@@ -156,10 +226,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=int, default=2000)
     parser.add_argument("--first", type=int, default=0, help="the seed of the first case")
+    parser.add_argument("--combined", action="store_true", help="products, periodic kernels and Radial functions")
     options = parser.parse_args()
-    errors: dict[str, list[float]] = {family: [] for family in KERNELS}
+    errors: dict[str, list[float]] = {family: [] for family in KERNELS | COMBINED}
     for seed in range(options.first, options.first + options.cases):
-        case = draw_case(seed)
+        case = draw_case(seed, options.combined)
         error = worst_tile(case)
         errors[case.family].append(error)
         if error > 1:

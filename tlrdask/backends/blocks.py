@@ -272,8 +272,8 @@ def reduce_rows(rows: Blocks, floors: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return found[:, 0].copy(), found[:, 1:], transform
 
 
-def covariance(out: Blocks, x: Blocks, y: Blocks, radial: Radial, *, add: bool = False) -> None:
-    """out = the covariances between the columns of x and those of y, or out += that. The points give the sizes."""
+def covariance(out: Blocks, x: Blocks, y: Blocks, radial: Radial, *, add: int = 0) -> None:
+    """out = the covariances between the columns of x and those of y, or += or *= that. The points give the sizes."""
     if checking.IS_ON:
         checking.check("covariance", out, (x.columns, y.columns), [x, y], (x.rows, y.rows))
     table = _table(out.address, x.columns, y.columns, out.address, out.step, x.address, x.step, y.address, y.step)

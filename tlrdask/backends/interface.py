@@ -35,13 +35,16 @@ class Form(NamedTuple):
 
 HINTS = 4
 PIECE_BITS, PIECE_TERMS = 4, 8
+USERS_FUNCTION = 0.0
+SET, ADD, TIMES = range(3)
+"""How covariances combine with what their output holds."""
 
 
 class Radial(NamedTuple):
     """A covariance ``variance`` · f(s) of s = Σ ((x − y) · ``inverse_scales``)², with its arrays on the device.
 
     With z = √(2 nu s), f is e^−z for nu = 1/2, (1 + z) e^−z for 3/2, and (1 + z + z²/3) e^−z for 5/2. For infinity it
-    is e^(−s/2). Any other nu has ``pieces``, and f = e^−h(s).
+    is e^(−s/2). Any other nu has ``pieces``, and f = e^−h(s). If nu is `USERS_FUNCTION`, f = h(s).
     """
 
     nu: float
@@ -115,8 +118,8 @@ class Backend(Protocol):
         Returns (operations, width) on the host: the rank, the column of each step's pivot, and then −1.
         """
 
-    def covariance(self, table: np.ndarray, radial: Radial, add: bool) -> None:
-        """out[i, j] = the covariance of points i of x and j of y, or out += that, in float64.
+    def covariance(self, table: np.ndarray, radial: Radial, add: int) -> None:
+        """out[i, j] = the covariance of points i of x and j of y, in float64. ``add`` is `SET`, `ADD` or `TIMES`.
 
         The fields are rows and columns, then the address and step of out, of x and of y. Both x and y have a stored row
         for each axis. Entries of f below e⁻⁷⁰⁰ may come out as zero.

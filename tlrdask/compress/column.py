@@ -25,8 +25,8 @@ _HOST_WHOLE_BYTES, _HOST_SAMPLED_ROWS = 2**23, 2**16
 _SMALLEST_SAMPLED = 128
 _GLIMPSE = 16
 """Every so many rows of the diagonal tile tell the tiles below it enough."""
-_SEPARATION, _DISTANT = 0.25, 1.75
-"""In diameters: the gap from which two clusters are separated, and the way between the centres of distant ones."""
+_DISTANT = 1.75
+"""The way between the centres of distant clusters, in diameters."""
 _WITNESSES = 8
 # The factor inherits the matrix's error and adds its own, so the matrix gets the smaller part of the tolerance.
 _MATRIX_SHARE = 0.5
@@ -118,12 +118,12 @@ def compress_diagonal(source: Source, spec: CompressSpec, index: int) -> MatrixP
     with taking_workspace(backend, spec.workspace), work.phase("compress"):
         if isinstance(source, KernelSource) and source.is_trusted:
             packed = source.lower_triangle(backend, index, 1 / spec.unit)
-            # No entry is negative.
-            beside = backend.symmetric(packed, backend.asarray(np.ones((1, size))))[0]
+            magnitudes = packed if source.is_definite else backend.xp.abs(packed)
+            beside = backend.symmetric(magnitudes, backend.asarray(np.ones((1, size))))[0]
             places = backend.asarray(np.cumsum(np.arange(1, size + 1)) - 1)
             variances = packed[places]
             packed[places] = diagonal = variances + backend.asarray(source.nugget[spec.layout.span(index)] / spec.unit)
-            norm = _norm(spec, beside - variances, diagonal)
+            norm = _norm(spec, beside - backend.xp.abs(variances), backend.xp.abs(diagonal))
             work.count("entries", packed.size)
         else:
             tile = source.diagonal_tile(backend, index)
@@ -222,17 +222,17 @@ def _without_evaluating(
     if m < _SMALLEST_SAMPLED or np.median(magnitudes) <= SHORT_RANGE * magnitudes.max():
         return found.select(tiles), done[tiles]
     eligible = ~done & (source.hidden_bounds(index, gaps) <= negligible_entry) & (np.arange(len(gaps)) > index)
-    diameters = np.linalg.norm(high - low, axis=1)
+    is_separated = source.separations(index, source.units)
     if source.length_scales is None:
-        eligible &= np.linalg.norm(gaps, axis=1) > _SEPARATION * np.maximum(diameters, diameters[index])
+        eligible &= is_separated & gaps.any(axis=1)
     distant = np.zeros(len(gaps), bool)
     if not source.is_trusted:
         eligible[-1] &= spec.layout.n % m == 0
         # A smooth kernel gets smoother with distance. One that is rough far away may graze any other tile unseen. So
         # every part of the column looks at some distant tiles, whether or not they are its own.
-        distant = eligible & (
-            np.linalg.norm(low + high - (low + high)[index], axis=1) > 2 * _DISTANT * diameters[index]
-        )
+        centres = (low + high) / 2 / source.units
+        diameter = np.linalg.norm((high - low)[index] / source.units)
+        distant = eligible & (np.linalg.norm(centres - centres[index], axis=1) > _DISTANT * diameter)
         wanted[np.random.default_rng(index).permutation(np.flatnonzero(distant))[:_WITNESSES]] = True
     sampled = np.zeros(len(gaps), bool)
     most = _HOST_SAMPLED_ROWS // m if spec.device == "cpu" else workspace // (8 * m * m)

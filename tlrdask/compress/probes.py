@@ -19,9 +19,9 @@ class Probes:
     """The points on one side of some tiles, which lie in the clusters ``own`` and face the clusters ``others``."""
 
     def __init__(self, source: Source, own: np.ndarray, others: np.ndarray) -> None:
-        (low, high), m, scales = source.boxes, source.layout.tile_size, source.length_scales
+        (low, high), m = source.boxes, source.layout.tile_size
         self.own, self.sizes, self._points = own, np.minimum(source.layout.n - m * own, m), source.points_by_tile
-        self._inverse_scales = np.ones(low.shape[1]) if scales is None else 1 / scales
+        self._inverse_scales = 1 / source.units
         # All of these distances are squared.
         diameters = (((high - low)[own] * self._inverse_scales) ** 2).sum(axis=1)
         self._spacings, distances = diameters[:, None].repeat(m, axis=1), np.full((len(own), m), _TOUCHING)

@@ -7,15 +7,14 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tlrdask.backends import Array, Backend, backend_of, on_device, refuse_masked
-from tlrdask.backends.blocks import Blocks, copy, covariance, multiply
-from tlrdask.backends.matern import radial_of
+from tlrdask.backends.blocks import Blocks, copy, multiply
+from tlrdask.compress.expansion import Expansion, Term, expand
 from tlrdask.compress.landmarks import Landmarks
-from tlrdask.kernels import Exponential, Gaussian, Matern, Sum
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.payload import Shared
 
@@ -23,6 +22,8 @@ Positions = slice | np.ndarray
 _SCALE_SAMPLE = 512
 SHORT_RANGE = 1e-3
 """A kernel has a short range where most entries within one cluster are below this share of the largest."""
+_SEPARATION = 0.25
+"""The gap, in diameters, from which two clusters are separated."""
 
 
 class Picks(NamedTuple):
@@ -77,6 +78,11 @@ class Source(Shared, ABC):
         """Known to be symmetric and finite."""
         return False
 
+    @property
+    def is_definite(self) -> bool:
+        """Known to be a covariance with no negative entry, and one variance but for the nugget."""
+        return False
+
     def largest(self, backend: Backend) -> float:
         """The largest entry in magnitude, as far as the diagonal and an even sample show it."""
         n = self.layout.n
@@ -89,7 +95,7 @@ class Source(Shared, ABC):
         return None
 
     def hidden_bounds(self, index: int, gaps: np.ndarray) -> np.ndarray:
-        """As `bounds`, for the known terms whose range is so short beside this cluster that others hide them."""
+        """As `bounds`, for the known terms that samples could miss in this cluster's tiles."""
         return np.zeros(len(gaps))
 
     @property
@@ -97,22 +103,38 @@ class Source(Shared, ABC):
         """For each axis, if the entries are known to be a smooth function of the distance in these."""
         return None
 
+    @property
+    def features(self) -> np.ndarray:
+        """The points as the entries see them. All geometry is in these."""
+        assert self.points is not None
+        return self.points
+
+    @property
+    def units(self) -> np.ndarray:
+        """For each axis, the length that counts as one."""
+        return np.ones(self.features.shape[1])
+
+    def separations(self, index: int, units: np.ndarray) -> np.ndarray:
+        """For each cluster, whether it is well apart from this one, in these units. Clusters without extent are."""
+        low, high = self.boxes
+        gaps = np.maximum(0.0, np.maximum(low - high[index], low[index] - high))
+        diameters = np.linalg.norm((high - low) / units, axis=1)
+        return np.linalg.norm(gaps / units, axis=1) >= _SEPARATION * np.maximum(diameters, diameters[index])
+
     @functools.cached_property
     def points_by_tile(self) -> np.ndarray:
         """(tiles, axes, tile size). Copies of the last point fill the last tile."""
-        assert self.points is not None
-        points = np.pad(self.points, ((0, -self.layout.n % self.layout.tile_size), (0, 0)), "edge")
+        points = np.pad(self.features, ((0, -self.layout.n % self.layout.tile_size), (0, 0)), "edge")
         return np.ascontiguousarray(points.reshape(self.layout.tiles, self.layout.tile_size, -1).transpose(0, 2, 1))
 
     def landmarks(self, clusters: np.ndarray, pivots: np.ndarray) -> Picks:
         """The points of each cluster at which its tiles are checked: the required ones, and so many pivots."""
-        assert self.points is not None
         known: dict[int, Landmarks] = self.__dict__.setdefault("_landmarks", {})
         chosen = []
         for cluster, count in zip(clusters.tolist(), pivots.tolist(), strict=True):
             span = self.layout.span(cluster)
             if cluster not in known:
-                known[cluster] = Landmarks.of(self.points[span], self.length_scales)
+                known[cluster] = Landmarks.of(self.features[span], self.length_scales)
             order, required = known[cluster]
             # In rising order, they are gathered faster.
             chosen.append(span.start + np.sort(order[: required + count]))
@@ -121,9 +143,8 @@ class Source(Shared, ABC):
     @functools.cached_property
     def boxes(self) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper corner of each tile's points."""
-        assert self.points is not None
         starts = np.arange(0, self.layout.n, self.layout.tile_size)
-        return np.minimum.reduceat(self.points, starts), np.maximum.reduceat(self.points, starts)
+        return np.minimum.reduceat(self.features, starts), np.maximum.reduceat(self.features, starts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,69 +154,81 @@ class KernelSource(Source):
     points: np.ndarray
     nugget: np.ndarray
 
-    @property
-    def terms(self) -> tuple[Callable[[Array, Array], Array], ...]:
-        return self.kernel.terms if type(self.kernel) is Sum else (self.kernel,)
+    @functools.cached_property
+    def expansion(self) -> Expansion | None:
+        """None if only the kernel itself can give the entries."""
+        return self._written_out and self._written_out.tabulated()
+
+    @functools.cached_property
+    def _written_out(self) -> Expansion | None:
+        return expand(self.kernel, self.points)
 
     @property
     def is_trusted(self) -> bool:
-        # By exact type: a subclass may compute anything.
-        return all(type(term) in (Matern, Exponential, Gaussian) for term in self.terms)
+        return self.expansion is not None
+
+    @property
+    def is_definite(self) -> bool:
+        return self.expansion is not None and not self.expansion.has_users_function
+
+    @property
+    def features(self) -> np.ndarray:
+        return self._written_out.features if self._written_out else self.points
+
+    @property
+    def units(self) -> np.ndarray:
+        if (scales := self.length_scales) is not None:
+            return scales
+        return self._written_out.scales if self._written_out else super().units
+
+    @property
+    def length_scales(self) -> np.ndarray | None:
+        return self.expansion.factors[0].scales if self.expansion and self.expansion.is_radial else None
 
     def block(self, backend: Backend, rows: Positions, columns: Positions) -> Array:
+        if self.expansion:
+            x, y = (backend.asarray(self.features[at].T.copy()) for at in (rows, columns))
+            out = backend.xp.empty((x.shape[1], y.shape[1]))
+            self.expansion.evaluate(Blocks.of(out), Blocks.of(x), Blocks.of(y))
+            return out
         x, y = self.points[rows], self.points[columns]
-        if self.is_trusted:
-            return self.kernel(backend.asarray(x), backend.asarray(y))
         # Copies, since other tasks share the points and the kernel may write to its arguments.
         values = self.kernel(backend.asarray(x.copy()), backend.asarray(y.copy()))
         return checked_block(backend, values, (len(x), len(y)), "the kernel")
 
     def rows(self, backend: Backend, rows: np.ndarray, counts: np.ndarray, tiles: np.ndarray, scale: float) -> Array:
-        if not self.is_trusted:
+        if not self.expansion:
             return super().rows(backend, rows, counts, tiles, scale)
         m, starts, first = self.layout.tile_size, np.cumsum(counts) - counts, tiles.min()
         stack, sizes = backend.empty((len(rows), m), np.float64), np.minimum(self.layout.n - tiles * m, m)
         out = Blocks.of(stack, backend).row_range(starts, counts)
         x = self._points_of(backend, Picks(rows, counts))
         y = Blocks.of(backend.asarray(self.points_by_tile[first : tiles.max() + 1]), backend)[tiles - first]
-        self._evaluate(out, x, y.column_range(0, sizes), scale)
+        self.expansion.evaluate(out, x, y.column_range(0, sizes), scale)
         if sizes.min() < m:
             multiply(out.column_range(sizes, m - sizes), out.column_range(0, 0), out.column_range(0, m - sizes))
         return stack
 
     def blocks(self, backend: Backend, rows: Picks, columns: Picks, scale: float) -> Blocks:
-        if not self.is_trusted:
+        if not self.expansion:
             return super().blocks(backend, rows, columns, scale)
         out = Blocks.empty(backend, rows.counts, columns.counts)
-        self._evaluate(out, self._points_of(backend, rows), self._points_of(backend, columns), scale)
+        self.expansion.evaluate(out, self._points_of(backend, rows), self._points_of(backend, columns), scale)
         return out
 
     def _points_of(self, backend: Backend, picks: Picks) -> Blocks:
         """A block for each set, with a row for each axis."""
-        points = backend.asarray(self.points[picks.positions].T.copy())
+        points = backend.asarray(self.features[picks.positions].T.copy())
         return Blocks.of(points, backend).column_range(picks.starts, picks.counts)
 
     def lower_triangle(self, backend: Backend, index: int, scale: float) -> Array:
         """``scale`` times a built-in kernel's diagonal tile, packed, and without any nugget."""
+        assert self.expansion
         rows, points = np.arange(self.layout.size(index)), Blocks.of(backend.asarray(self.points_by_tile[index]))
         packed = backend.xp.empty(len(rows) * (len(rows) + 1) // 2)
         out = Blocks.of(packed[None]).column_range(np.cumsum(rows), rows + 1)
-        self._evaluate(out, points.column_range(rows, 1), points.column_range(0, rows + 1), scale)
+        self.expansion.evaluate(out, points.column_range(rows, 1), points.column_range(0, rows + 1), scale)
         return packed
-
-    def _evaluate(self, out: Blocks, x: Blocks, y: Blocks, scale: float) -> None:
-        for at, term in enumerate(self._materns):
-            radial = radial_of(out.backend, term.nu, term.variance * scale, np.full(x.rows, term.length_scale))
-            covariance(out, x, y, radial, add=at > 0)
-
-    @property
-    def _materns(self) -> tuple[Matern, ...]:
-        return cast("tuple[Matern, ...]", self.terms) if self.is_trusted else ()
-
-    @property
-    def length_scales(self) -> np.ndarray | None:
-        scales = [np.full(self.points.shape[1], term.length_scale) for term in self._materns]
-        return scales[0] if scales and all(np.ptp(np.log(own) - np.log(scales[0])) < 0.1 for own in scales) else None
 
     def diagonal_tile(self, backend: Backend, index: int, stride: int = 1) -> Array:
         tile = super().diagonal_tile(backend, index, stride)
@@ -203,19 +236,46 @@ class KernelSource(Source):
         return tile
 
     def largest(self, backend: Backend) -> float:
-        if self.is_trusted:
+        if self.is_definite:
             variance = float(self.kernel(self.points[:1], self.points[:1])[0, 0])
             return max(float(np.abs(variance + self.nugget).max()), variance)
         return super().largest(backend) + float(np.abs(self.nugget).max())
 
     def bounds(self, gaps: np.ndarray) -> np.ndarray | None:
-        return self.kernel(np.zeros((1, gaps.shape[1])), gaps)[0] if self.is_trusted else None
+        return np.sum([term.bounds(gaps) for term in self.expansion.terms], axis=0) if self.expansion else None
 
     def hidden_bounds(self, index: int, gaps: np.ndarray) -> np.ndarray:
-        total, own, origin = np.zeros(len(gaps)), self.points[self.layout.span(index)], np.zeros((1, gaps.shape[1]))
-        for term in self._materns:
-            if np.median(term(own[::8], own[4::8])) <= SHORT_RANGE * term(origin, origin)[0, 0]:
-                total += term(origin, gaps)[0]
+        total = np.zeros(len(gaps))
+        for term in self.expansion.terms if self.expansion else ():
+            bounds = term.bounds(gaps)
+            total += bounds * (self._has_short_range(term, index) | self._has_crease(term, index))
+            total += self._roughness(term, index, gaps)
+        return total
+
+    def _has_short_range(self, term: Term, index: int) -> bool:
+        own = self.features[self.layout.span(index)]
+        gaps = (own[::8, None] - own[4::8]).reshape(-1, own.shape[1])
+        correlations = np.prod([factor.bounds(gaps) for factor in term.factors if not factor.radial], axis=0)
+        return bool(np.median(correlations) <= SHORT_RANGE)
+
+    def _has_crease(self, term: Term, index: int) -> np.ndarray:
+        """A rough factor in time has a crease wherever two times meet, however far apart the places are."""
+        has_crease = np.zeros(self.layout.tiles, bool)
+        for factor in term.factors if self.length_scales is None else ():
+            if not factor.is_gaussian:
+                has_crease |= ~self.separations(index, factor.scales)
+        return has_crease
+
+    def _roughness(self, term: Term, index: int, gaps: np.ndarray) -> np.ndarray:
+        """The size of any kink or bump that a user's function has at the distances in each tile."""
+        low, high = self.boxes
+        spans = np.maximum(high - low[index], high[index] - low)
+        total = np.zeros(len(gaps))
+        for factor in term.factors:
+            if factor.profile:
+                others = [other.bounds(gaps) for other in term.factors if other is not factor]
+                roughness = factor.profile.roughness_between(factor.squared(gaps), factor.squared(spans))
+                total += term.variance * np.prod(others, axis=0) * roughness
         return total
 
 

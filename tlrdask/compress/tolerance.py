@@ -87,7 +87,7 @@ def sample_source(source: Source, backend: Backend) -> Sample:
     """Runs of rows along the diagonal, then the closest neighbours of the rows that look hardest to tell apart."""
     n = source.layout.n
     nugget = source.nugget if isinstance(source, KernelSource) else np.zeros(n)
-    if isinstance(source, KernelSource) and source.is_trusted:
+    if isinstance(source, KernelSource) and source.is_definite:
         variance, least = float(source.kernel(source.points[:1], source.points[:1])[0, 0]), float(nugget.min())
         if EIGENVALUE_SHARE * least >= RELATIVE_TOL * (variance + least):
             return Sample(np.array([variance]), variance + least, least)

@@ -67,7 +67,7 @@ class CpuBackend:
         pivots.reduce_rows(table, floors, found, caller.address)
         return found
 
-    def covariance(self, table: np.ndarray, radial: Radial, add: bool) -> None:
+    def covariance(self, table: np.ndarray, radial: Radial, add: int) -> None:
         nu, variance, scales, pieces, first = radial
         tabulated = (0, 0) if pieces is None else (self.address(pieces), len(pieces))
         axes = self.address(scales), len(scales)

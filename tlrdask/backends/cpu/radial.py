@@ -14,7 +14,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from tlrdask.backends.cpu.compiling import COMPILE, at, bits, doubles, entry, linked, readable
 from tlrdask.backends.cpu.intrinsics import record, stacked
 from tlrdask.backends.cpu.pool import PART, cut, share
-from tlrdask.backends.interface import PIECE_BITS, PIECE_TERMS
+from tlrdask.backends.interface import ADD, PIECE_BITS, PIECE_TERMS, TIMES, USERS_FUNCTION
 
 _LOG2_E = 1 / math.log(2)
 # ln 2 in two pieces, the first short enough that its multiples are exact.
@@ -90,6 +90,8 @@ def _covariance_part(arguments: int, op: int, begin: int, end: int, whole: int, 
         for i in range(cut(own.rows, 1, begin, whole), cut(own.rows, 1, end, whole)):
             for axis in range(axes):
                 origin, inverse = doubles(own.x)[axis * own.x_step + i], doubles(scales)[axis]
+                if axis and not inverse:
+                    continue
                 y = doubles(own.y + 8 * (axis * own.y_step + start))
                 for j in range(length):
                     # Subtracting before scaling keeps distances exact far from the origin.
@@ -102,7 +104,10 @@ def _covariance_part(arguments: int, op: int, begin: int, end: int, whole: int, 
                 s[j] = low + t2 * (c[2] + t * c[3] + t2 * (high + t2 * (c[6] + t * c[7])))
             target = own.out + 8 * (i * own.out_step + start)
             values = doubles(scratch + 8 * _CHUNK if add else target)
-            if count or nu == math.inf:
+            if nu == USERS_FUNCTION:
+                for j in range(length):
+                    values[j] = variance * s[j]
+            elif count or nu == math.inf:
                 for j in range(length):
                     values[j] = variance * _decay(s[j] * (1.0 if count else 0.5))
             elif nu == 0.5:
@@ -112,8 +117,10 @@ def _covariance_part(arguments: int, op: int, begin: int, end: int, whole: int, 
                 for j in range(length):
                     z = min(math.sqrt(2 * nu * s[j]), _UNDERFLOW)
                     values[j] = variance * ((1 + z + quadratic * z * z) * _decay(z))
-            for j in range(length if add else 0):
+            for j in range(length if add == ADD else 0):
                 doubles(target)[j] += values[j]
+            for j in range(length if add == TIMES else 0):
+                doubles(target)[j] *= values[j]
 
 
 @entry(types.void(readable(int64, 2), *[int64] * 6, float64, float64, int64))

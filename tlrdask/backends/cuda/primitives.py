@@ -108,7 +108,7 @@ class CudaBackend:
         self._kernels.launch_table("reduce_rows", len(records), records, pivots, width)
         return self.to_host(pivots).astype(np.int64)
 
-    def covariance(self, table: np.ndarray, radial: Radial, add: bool) -> None:
+    def covariance(self, table: np.ndarray, radial: Radial, add: int) -> None:
         (records, blocks), (nu, variance, scales, pieces, first) = tables.covariances(table), radial
         sizes = len(scales), 0 if pieces is None else len(pieces), first
         self._kernels.launch_table("covariance", blocks, records, scales, pieces, nu, variance, *sizes, add)

@@ -2,6 +2,8 @@
 
 constexpr int ENTRIES_OF_A_BLOCK = 2048;
 constexpr int FRACTION_BITS = 48, PIECE_TERMS = 8;
+constexpr int COMBINE_ADD = 1, COMBINE_TIMES = 2;
+constexpr double USERS_FUNCTION = 0;
 
 struct Covariance {
     double* out;
@@ -9,13 +11,13 @@ struct Covariance {
     int rows, columns, out_step, x_step, y_step, first_block;
 };
 
-__device__ inline double tabulated(double squared, const double* pieces, int count, int first) {
+__device__ inline double tabulated(double squared, double nu, const double* pieces, int count, int first) {
     const long long bits = __double_as_longlong(squared), one = 1ll << FRACTION_BITS;
     const double* coefficients = pieces + PIECE_TERMS * min(max(int(bits >> FRACTION_BITS) - first, 0), count - 1);
     const double t = double(bits & (one - 1)) / one - 0.5;
-    double exponent = 0;
-    for (int term = PIECE_TERMS - 1; term >= 0; term--) exponent = exponent * t + coefficients[term];
-    return exp(-exponent);
+    double sum = 0;
+    for (int term = PIECE_TERMS - 1; term >= 0; term--) sum = sum * t + coefficients[term];
+    return nu == USERS_FUNCTION ? sum : exp(-sum);
 }
 
 __device__ inline double closed_form(double squared, double nu) {
@@ -42,8 +44,9 @@ extern "C" __global__ void __launch_bounds__(THREADS) covariance(
             const double gap = (op.x[axis * op.x_step + row] - op.y[axis * op.y_step + column]) * inverse_scales[axis];
             squared += gap * gap;
         }
-        const double value = variance * (pieces ? tabulated(squared, pieces, count, first) : closed_form(squared, nu));
+        const double value =
+            variance * (pieces ? tabulated(squared, nu, pieces, count, first) : closed_form(squared, nu));
         double& out = op.out[row * op.out_step + column];
-        out = add ? out + value : value;
+        out = add == COMBINE_ADD ? out + value : add == COMBINE_TIMES ? out * value : value;
     }
 }
