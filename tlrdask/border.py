@@ -16,10 +16,11 @@ from tlrdask.collection.operands import Operand
 from tlrdask.collection.sizing import Resources
 from tlrdask.collection.specs import choose_specs
 from tlrdask.compress.ordering import kd_order
+from tlrdask.compress.scales import geometry_of
 from tlrdask.graph import border
 from tlrdask.graph.layer import LazyPanels
 from tlrdask.graph.operate import columns_per_chunk
-from tlrdask.kernels import Rotated
+from tlrdask.kernels import Rotated, parts_of
 from tlrdask.tiles.layout import Layout
 
 
@@ -102,9 +103,10 @@ def border_of(header: Header, factor: LazyPanels, kernel: Any, points: Any, new_
     while type(kernel) is Rotated:
         old, new, kernel = kernel.along_axes(old), kernel.along_axes(new), kernel.kernel
     spec, _ = choose_specs(header, method="border", tol=checks.tolerance(tol))
-    order, threads = kd_order(new, header.layout.tile_size), Resources.find().threads
+    features, scales = geometry_of(kernel, new, may_call=header.device == "cpu")
+    order, threads = kd_order(features, header.layout.tile_size, scales), Resources.find().threads
     cross = border.Cross(kernel, old[header.permutation], Config.read().construction != "whole")
     # Dask knows a dataclass by its fields alone, and a subclass of a kernel may have more to it.
-    state = [getattr(term, "__dict__", None) for term in getattr(kernel, "terms", (kernel,))]
+    state = [getattr(term, "__dict__", None) for term in parts_of(kernel)]
     job = tokenize(factor.name, spec, cross, state, new, threads)
     return Border(header, order, border.border_blocks(job, factor, spec, cross, new[order], threads))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -18,12 +19,15 @@ from tlrdask.collection.header import Header, Recipe
 from tlrdask.collection.sizing import Resources, check_layout, choose_tile_size
 from tlrdask.collection.specs import choose_shape
 from tlrdask.compress.column import CompressSpec
+from tlrdask.compress.expansion import expand
 from tlrdask.compress.ordering import ORDERINGS, choose_ordering
+from tlrdask.compress.scales import geometry_of
 from tlrdask.compress.sources import ArraySource, FunctionSource, KernelSource, Source
 from tlrdask.compress.white_noise import white_variance
 from tlrdask.graph import compress
 from tlrdask.graph.layer import LazyPanels, cyclic_groups
-from tlrdask.kernels import Kernel, Rotated
+from tlrdask.graph.probe import order_token
+from tlrdask.kernels import Kernel, Rotated, parts_of
 from tlrdask.matrix import Matrix
 from tlrdask.tiles.layout import Layout
 
@@ -44,7 +48,7 @@ def from_kernel(
         One of `tlrdask.kernels`, or any symmetric ``f(x, y) -> (len(x), len(y))``. What ``kernel(x)`` has more on its
         diagonal than ``kernel(x, x)``, as scikit-learn's ``WhiteKernel`` does, joins the nugget.
     points : array or data frame of shape (n, d) or (n,)
-        Close ones share a tile.
+        Those that are close in the kernel's length scales share a tile, so the axes may have any units.
     nugget : float or array of shape (n,)
         Added to the diagonal.
     tol : float, optional
@@ -78,6 +82,20 @@ def from_kernel(
     array([[1.5 , 0.37],
            [0.37, 1.5 ]])
     """
+    return kernel_matrix(kernel, points, nugget, tol, tile_size, device)
+
+
+def kernel_matrix(
+    kernel: Callable[[Array, Array], Array],
+    points: Any,
+    nugget: Any = 0.0,
+    tol: float | None = None,
+    tile_size: int | None = None,
+    device: Device | None = None,
+    order: np.ndarray | None = None,
+    config: Config | None = None,
+) -> Matrix:
+    """`from_kernel`, with the points in a given ``order``, or with the settings of an earlier call."""
     checks.refuse_pending("kernel", kernel)
     if not callable(kernel) or isinstance(kernel, type):
         raise TypeError(f"kernel must be a function of two arrays of points, such as Matern(nu=0.5), not {kernel!r}")
@@ -92,15 +110,20 @@ def from_kernel(
         raise ValueError(f"nugget must be a number, or one for each of the {len(points)} points, not {nugget.shape}")
     if (nugget < 0).any():
         raise ValueError(f"nugget is a variance and cannot be negative, but it has the value {nugget.min():g}")
-    again = functools.partial(from_kernel, kernel, points, nugget, tol, device=device)
-    job = _Construction(len(points), points, tol, tile_size, device, again, smooth=True, kernel=kernel)
+    if written_out := expand(kernel, points[:1]):
+        kernel(points[:1], points[:1])  # Fails now if a user's function has no value at zero.
+    # A checkpoint asks for its own ordering by the setting.
+    config = replace(config, ordering=Config.read().ordering) if config else Config.read()
+    again = functools.partial(kernel_matrix, kernel, points, nugget, tol, device=device, config=config)
+    recipe = Recipe(again, tile_size is None, is_fixed=bool(written_out and not written_out.has_users_function))
+    job = _Construction(len(points), points, tol, tile_size, device, config, recipe, smooth=True, kernel=kernel)
+    if order is None:
+        order = job.in_scales_of(kernel, points)
+    job.permutation = order
     nugget = nugget + white_variance(kernel, points, device)
-    order = job.permutation
     source = KernelSource(job.layout, kernel, points[order], np.broadcast_to(nugget, len(points))[order])
-    if source.is_trusted:
-        source.bounds(points[:1])  # Fails now if the length scales do not match the points.
     # Dask knows a dataclass by its fields alone, and a subclass of a kernel may have more to it.
-    state = [getattr(term, "__dict__", None) for term in source.terms if isinstance(term, Kernel)]
+    state = [getattr(part, "__dict__", None) for part in parts_of(kernel) if isinstance(part, Kernel)]
     return job.from_source(source, kernel, state, points, nugget)
 
 
@@ -150,7 +173,9 @@ def from_function(
     points = None if points is None else checks.points_array(points, n)
     # Entries given by index need not follow the geometry, so a sample of them proves nothing.
     again = functools.partial(from_function, entries, n, points, tol, device=device)
-    job = _Construction(n, points, tol, tile_size, device, again, smooth=False)
+    job = _Construction(
+        n, points, tol, tile_size, device, Config.read(), Recipe(again, tile_size is None), smooth=False
+    )
     source = FunctionSource(job.layout, entries, job.permutation, None if points is None else points[job.permutation])
     return job.from_source(source, entries, points)
 
@@ -201,7 +226,7 @@ def from_array(
         raise ValueError(f"the array must be square and not empty, but its shape is {a.shape}")
     device = checks.device_for(device, a, points)
     points = None if points is None else checks.points_array(points, len(a))
-    job = _Construction(len(a), points, tol, tile_size, device, smooth=False)
+    job = _Construction(len(a), points, tol, tile_size, device, Config.read(), smooth=False)
     order = None if (job.permutation == np.arange(len(a))).all() else job.permutation
     if not isinstance(a, da.Array):
         largest = checks.symmetric_array(a, job.spec)
@@ -232,14 +257,15 @@ class _Construction:
         tol: Any,
         tile_size: Any,
         device: Device,
-        again: Callable[..., Matrix] | None = None,
+        config: Config,
+        recipe: Recipe | None = None,
         *,
         smooth: bool,
         kernel: Callable[[Array, Array], Array] | None = None,
     ) -> None:
-        """``again`` makes the matrix anew, for a checkpoint that has other tiles."""
-        config, resources, tol = Config.read(), Resources.find(), checks.tolerance(tol)
-        self.recipe = Recipe(again, has_free_tiles=tile_size is None) if again else None
+        resources, tol = Resources.find(), checks.tolerance(tol)
+        self.config = config
+        self.recipe = recipe
         self.dimension = None if points is None else points.shape[1]
         if tile_size is None:
             tile_size = choose_tile_size(n, self.dimension, device)
@@ -253,11 +279,21 @@ class _Construction:
         if points is not None:
             ordering = choose_ordering(points, kernel) if config.ordering == "auto" else config.ordering
             self.permutation = ORDERINGS[ordering](points, self.layout.tile_size)
+        self.plain_order = order_token(self.permutation)
         shape = choose_shape(
             Header("", self.layout, self.permutation, device, tol, dimension=self.dimension), config, resources
         )
         self.groups = cyclic_groups(self.layout.tiles, shape.groups, shape.block)
         self.lacks_points = points is None
+
+    def in_scales_of(self, kernel: Callable[[Array, Array], Array], points: np.ndarray) -> np.ndarray:
+        """The order of the points by the distances that the kernel sees, unless the user has chosen an ordering."""
+        if self.config.ordering != "auto" or self.layout.tiles == 1:
+            return self.permutation
+        features, scales = geometry_of(kernel, points, may_call=self.spec.device == "cpu")
+        if features is points and scales is None:
+            return self.permutation
+        return ORDERINGS[choose_ordering(points, kernel)](features, self.layout.tile_size, scales)
 
     def token(self, *inputs: Any) -> str:
         return tokenize(self.spec, self.groups, self.permutation, *inputs)
@@ -267,7 +303,6 @@ class _Construction:
         return self.matrix(compress.from_source(job, source, self.spec, self.groups, lacks_points=self.lacks_points))
 
     def matrix(self, lazy: LazyPanels) -> Matrix:
-        header = Header(
-            lazy.name, self.layout, self.permutation, self.spec.device, self.spec.tol, dimension=self.dimension
-        )
+        header = Header(lazy.name, self.layout, self.permutation, self.spec.device, self.spec.tol)
+        header = replace(header, dimension=self.dimension, plain_order=self.plain_order)
         return Matrix(header.with_recipe(self.recipe), lazy)

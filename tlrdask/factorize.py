@@ -165,7 +165,7 @@ def _in_tiles_of(store: Location, matrix: Matrix) -> Matrix:
     is_same = stored == layout and order == order_token(matrix._header.permutation)
     if is_same or stored.n != layout.n or (stored != layout and not recipe.has_free_tiles):
         return matrix
-    for ordering in ORDERINGS:
+    for ordering in ("auto", *ORDERINGS):
         with dask.config.set({"tlrdask.ordering": ordering}):
             remade = recipe.make(tile_size=stored.tile_size)
         if order == order_token(remade._header.permutation):

@@ -18,9 +18,10 @@ from tlrdask.backends import Array
 from tlrdask.collection import checks
 from tlrdask.collection.base import Collection
 from tlrdask.collection.dispatch import calls_in_dask, warn_of_dense
-from tlrdask.collection.header import Header, LocalPanels
+from tlrdask.collection.header import Header, LocalPanels, Recipe
 from tlrdask.collection.indexing import select
 from tlrdask.collection.operands import Operand
+from tlrdask.collection.reordering import in_one_order
 from tlrdask.collection.specs import choose_specs
 from tlrdask.graph import arithmetic
 from tlrdask.graph.expand import expand
@@ -34,7 +35,7 @@ class Matrix(Collection):
     """A symmetric matrix in tile low rank form. Make one with `from_kernel`, `from_array` or `from_function`.
 
     ``A + B``, ``A - B``, ``-A``, ``c * A`` and ``A / c`` are lazy matrices. A sum is recompressed, and needs operands
-    with the same order and tiles. Its ``tol`` is the sum of theirs, and that of a multiple is scaled with it.
+    from the same points, in the same tiles. Its ``tol`` is the sum of theirs, and that of a multiple is scaled with it.
     ``0 * A`` keeps the ``tol`` of ``A``, but adds none to a sum.
 
     It can be indexed, SciPy's iterative solvers take it, and so do a few of NumPy's functions: ``dot``, ``matmul``,
@@ -187,7 +188,8 @@ class Matrix(Collection):
         header = replace(
             header, tol=header.tol and header.tol * (abs(factor) or 1.0), is_exact=header.is_exact or not factor
         )
-        return _derived(header, [functools.partial(scaled, factor=factor)] * header.layout.tiles, [self], factor)
+        result = _derived(header, [functools.partial(scaled, factor=factor)] * header.layout.tiles, [self], factor)
+        return _with_recipe(result, lambda matrix: matrix * factor, self)
 
     __rmul__ = __mul__
 
@@ -203,6 +205,10 @@ class Matrix(Collection):
                 f"a tlrdask matrix can be added only to another, not to {type(other).__name__}; compress an array with "
                 "from_array, or use add_diagonal for a nugget"
             )
+        first, second = in_one_order(self, other)
+        return _with_recipe(first._sum_in_order(second, sign), lambda one, two: one._sum(two, sign), self, other)
+
+    def _sum_in_order(self, other: Matrix, sign: float) -> Matrix:
         header = _common_header(self, other)
         if self._header.is_exact or other._header.is_exact:
             inexact, exact = (self, sign * other) if other._header.is_exact else (sign * other, self)
@@ -245,7 +251,8 @@ class Matrix(Collection):
             raise ValueError(f"values must be a number, or one for each of the {layout.n} rows, not {values.shape}")
         ordered = np.broadcast_to(values, layout.n)[header.permutation]
         parts = [functools.partial(with_diagonal_added, values=ordered[layout.span(k)]) for k in range(layout.tiles)]
-        return _derived(header, parts, [self], "add_diagonal", ordered)
+        result = _derived(header, parts, [self], "add_diagonal", ordered)
+        return _with_recipe(result, functools.partial(Matrix.add_diagonal, values=values.copy()), self)
 
     def diagonal(self) -> Array:
         """The entries on the diagonal, in the user's order.
@@ -276,7 +283,7 @@ def trace(A: Matrix, B: Matrix) -> Any:
     Parameters
     ----------
     A, B : Matrix
-        With the same order and tiles: made from the same points with the same ``tile_size``, or derived from such
+        Made from the same points with the same ``tile_size``, or derived from such
         matrices by arithmetic or `Factor.inverse`.
 
     Returns
@@ -302,7 +309,9 @@ def trace(A: Matrix, B: Matrix) -> Any:
         if not isinstance(matrix, Matrix):
             remedy = "pass its inverse()" if isinstance(matrix, Collection) else "compress it with from_array"
             raise TypeError(f"trace takes two tlrdask matrices, not a {type(matrix).__name__}; {remedy}")
-    return _lazy_unless_local(arithmetic.trace(A._lazy(), B._lazy(), _common_header(A, B).device), A, B)
+    first, second = in_one_order(A, B)
+    device = _common_header(first, second).device
+    return _lazy_unless_local(arithmetic.trace(first._lazy(), second._lazy(), device), A, B)
 
 
 def _scalar(value: Any) -> float:
@@ -341,6 +350,19 @@ def _derived(
     job = tokenize([source.name for source in sources], header.device, *arguments)
     lazy = arithmetic.map_panels(job, functions, sources, header.layout, header.device)
     return Matrix(replace(header, name=lazy.name), lazy)
+
+
+def _with_recipe(result: Matrix, operation: Callable[..., Matrix], *operands: Matrix) -> Matrix:
+    """So that a checkpoint or a later sum can ask for the result in another order."""
+    recipes = [recipe for operand in operands if (recipe := operand._header.recipe)]
+    if len(recipes) < len(operands):
+        return result
+
+    def make(**how: Any) -> Matrix:
+        return operation(*(recipe.make(**how) for recipe in recipes))
+
+    recipe = Recipe(make, has_free_tiles=False, is_fixed=all(recipe.is_fixed for recipe in recipes))
+    return Matrix(result._header.with_recipe(recipe), result._data)
 
 
 def _lazy_unless_local(result: da.Array, *operands: Matrix) -> Any:

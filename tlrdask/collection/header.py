@@ -21,6 +21,8 @@ class Recipe:
     make: Callable[..., Any]
     has_free_tiles: bool
     """The user has not asked for a tile size."""
+    is_fixed: bool = False
+    """It calls no function of the user's, and so always gives the same entries. ``make`` then takes an ``order``."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _nothing, ()
@@ -45,8 +47,10 @@ class Header:
     """A diagonal matrix that comes from a multiple of zero. It has no error, whatever its ``tol`` says."""
     dimension: int | None = None
     """Of the points, if there were any. It hints at the ranks."""
+    plain_order: str | None = None
+    """A digest of the order that the points have without their kernel's length scales. Unknown after loading."""
     recipe: Recipe | None = field(default=None, init=False)
-    """Of a matrix from a kernel or a function. What is derived from the matrix has none."""
+    """Of a matrix from kernels and functions, also by arithmetic. A factor or an inverse has none."""
 
     def with_recipe(self, recipe: Recipe | None) -> Header:
         header = replace(self)

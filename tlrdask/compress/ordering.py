@@ -12,10 +12,10 @@ _FEWEST_FOR_COARSE = 200_000
 _TILES_FOR_EACH_COARSE = 128
 
 
-def kd_order(points: np.ndarray, tile_size: int) -> np.ndarray:
+def kd_order(points: np.ndarray, tile_size: int, scales: np.ndarray | None = None) -> np.ndarray:
     """The permutation that splits each cluster across its widest axis until every cluster is one tile.
 
-    Splits fall on multiples of the tile size, so only the last tile is short.
+    Splits fall on multiples of the tile size, so only the last tile is short. Widths count in ``scales``.
     """
     order = np.arange(len(points))
     clusters = [(0, len(points))]
@@ -25,7 +25,11 @@ def kd_order(points: np.ndarray, tile_size: int) -> np.ndarray:
         if tiles > 1:
             members = order[start:stop]
             cluster = points[members]
-            widest = np.argmax(np.ptp(cluster, axis=0))
+            widths = np.ptp(cluster, axis=0)
+            if scales is not None:
+                # Of equal widths the first wins, however a unit has rounded them.
+                widths = widths / scales * (1 - 1e-9 * np.arange(len(scales)))
+            widest = np.argmax(widths)
             # Stable, so that ties on a grid stay together.
             order[start:stop] = members[np.argsort(cluster[:, widest], kind="stable")]
             middle = start + (tiles + 1) // 2 * tile_size
@@ -33,7 +37,7 @@ def kd_order(points: np.ndarray, tile_size: int) -> np.ndarray:
     return order
 
 
-def coarse_first_order(points: np.ndarray, tile_size: int) -> np.ndarray:
+def coarse_first_order(points: np.ndarray, tile_size: int, scales: np.ndarray | None = None) -> np.ndarray:
     """An even sample of the points in the first few tiles, and then the others, each in the KD-tree's order.
 
     Given the sample, distant clusters of a rough field are nearly independent, so their tiles of the factor are small.
@@ -41,9 +45,9 @@ def coarse_first_order(points: np.ndarray, tile_size: int) -> np.ndarray:
     n = len(points)
     count = min(n, tile_size * max(1, round(n / tile_size / _TILES_FOR_EACH_COARSE)))
     is_coarse = np.zeros(n, bool)
-    is_coarse[kd_order(points, max(16, n // (4 * count)))[(2 * np.arange(count) + 1) * n // (2 * count)]] = True
+    is_coarse[kd_order(points, max(16, n // (4 * count)), scales)[(2 * np.arange(count) + 1) * n // (2 * count)]] = True
     levels = np.flatnonzero(is_coarse), np.flatnonzero(~is_coarse)
-    return np.concatenate([level[kd_order(points[level], tile_size)] for level in levels])
+    return np.concatenate([level[kd_order(points[level], tile_size, scales)] for level in levels])
 
 
 ORDERINGS = {"kd": kd_order, "coarse": coarse_first_order}
