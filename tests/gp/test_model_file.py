@@ -114,7 +114,7 @@ def test_a_failed_write_leaves_the_earlier_model(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"header": {"version": 3}}, "version 3.*Upgrade"),
+        ({"header": {"version": 4}}, "version 4.*Upgrade"),
         ({"header": {"format": "other"}}, "not a tlrdask model"),
         ({"header": {"kernel": []}}, "damaged"),
         ({"header": {"kernel": [{"nu": 1}]}}, "damaged.*length_scale"),

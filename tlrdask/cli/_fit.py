@@ -21,7 +21,7 @@ from tlrdask.cli._tables import Table, position
 from tlrdask.gp import GaussianProcess
 from tlrdask.gp._model_file import check_replaceable
 from tlrdask.gp._observations import EARTH_RADIUS_KM
-from tlrdask.gp._parameters import assembled
+from tlrdask.gp._structure import assembled
 
 _POSITIVE = click.FloatRange(min=0, min_open=True)
 

@@ -11,7 +11,7 @@ import numpy as np
 from tlrdask.cli._map import marker_side, unwrapped
 from tlrdask.cli._report import picture, write_page
 from tlrdask.gp import GaussianProcess
-from tlrdask.gp._parameters import angle_of
+from tlrdask.gp._structure import angle_of
 from tlrdask.gp._variogram import variograms
 
 _BLUE, _ORANGE = "#2f6fb7", "#d9730d"

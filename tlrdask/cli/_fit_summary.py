@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tlrdask.gp import GaussianProcess
-from tlrdask.gp._parameters import angle_of, matern_terms
+from tlrdask.gp._structure import angle_of, matern_terms
 
 _Z_95 = 1.959964
 

@@ -106,7 +106,7 @@ class _Factored:
     def _factor(self, vector: np.ndarray) -> CholeskyFactor:
         if (key := tuple(vector)) not in self.factors:
             self.factors.clear()
-            covariance = self.space.covariance(vector, self._variance(vector))
+            covariance = self.space.on_points(vector, self._variance(vector))
             self.factors[key] = unrepaired_factor(self.data, self.solver, *covariance)
         return self.factors[key]
 
@@ -120,14 +120,15 @@ def estimate(
     progress: bool | None,
     fit_nu: bool,
 ) -> Estimate:
-    space = Parameters(kernel, nugget, data.points, fit_nu)
+    space = Parameters(kernel, nugget, data.points, fit_nu, data.lonlat)
     _require_variation(data)
     search = Search(space.lower, space.upper, precision_for(data.values.size))
     with progress_bar(progress, "Fitting") as bar:
         guide, vector = _approximate(data, space, search, bar)
         guide.is_shown = False
         probes = count_probes(len(vector), search.precision, data.columns.shape[1])
-        factored = _Factored(data, space, solver, guide, probes)
+        steady = solver.keeping_order_of(space.on_points(vector)[0], data.points)
+        factored = _Factored(data, space, steady, guide, probes)
         exact = _Objective(factored.likelihood, "Log-likelihood", bar, budget)
         try:
             start = _step_back(exact, space, vector)
@@ -161,14 +162,14 @@ def progress_bar(progress: bool | None, label: str) -> tqdm:
 
 def full_sketch(data: Observations, space: Parameters, near: np.ndarray, bar: tqdm) -> _Objective:
     sketch = Sketch(data, space.scaled_points(near), _FULL_CLUSTERS)
-    return _Objective(lambda vector: sketch.likelihood(*space.covariance(vector)), "Approximate log-likelihood", bar)
+    return _Objective(lambda vector: sketch.likelihood(*space.on_points(vector)), "Approximate log-likelihood", bar)
 
 
 def _approximate(data: Observations, space: Parameters, search: Search, bar: tqdm) -> tuple[_Objective, np.ndarray]:
     """The best sketch, and its optimum."""
     guesses = list(space.guesses())
     sketch = Sketch(data, space.scaled_points(guesses[0]), _THIN_CLUSTERS)
-    thin = _Objective(lambda vector: sketch.likelihood(*space.covariance(vector)), "Rough log-likelihood", bar)
+    thin = _Objective(lambda vector: sketch.likelihood(*space.on_points(vector)), "Rough log-likelihood", bar)
     guess = min(space.turned(min(guesses, key=thin)), key=thin)
     starts = [start for start in (space.given, guess) if math.isfinite(thin(start))]
     rough = replace(search, precision=search.precision * sketch.thinning)

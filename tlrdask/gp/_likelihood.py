@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from tlrdask.backends import Device
 from tlrdask.collection.sizing import choose_tile_size
-from tlrdask.construct import from_kernel
+from tlrdask.construct import from_kernel, kernel_matrix
 from tlrdask.errors import AccuracyWarning, CompressionWarning
 from tlrdask.factor import CholeskyFactor
 from tlrdask.factorize import cholesky
@@ -66,10 +66,16 @@ class Likelihood:
 class Solver:
     tol: float | None
     device: Device
+    order: np.ndarray | None = field(default=None, compare=False)
+
+    def keeping_order_of(self, kernel: Covariance, points: np.ndarray) -> Solver:
+        """For nearby parameters. The order follows the length scales, and the likelihood would jump with it."""
+        return replace(self, order=from_kernel(kernel, points, device=self.device).permutation)
 
     def factor(self, kernel: Covariance, points: np.ndarray, nugget: Nugget) -> CholeskyFactor:
         """The factor, left on the workers. Its seed is fixed, so the likelihood is smooth to about ``tol``."""
-        return _finished(cholesky(from_kernel(kernel, points, nugget, tol=self.tol, device=self.device)))
+        matrix = kernel_matrix(kernel, points, nugget, tol=self.tol, device=self.device, order=self.order)
+        return _finished(cholesky(matrix))
 
     def semidefinite_factor(self, kernel: Covariance, points: np.ndarray, nugget: Nugget, tol: float) -> CholeskyFactor:
         """With a shift. ``tol`` stands in for the default."""

@@ -8,7 +8,7 @@ import os
 import uuid
 import zipfile
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -17,13 +17,14 @@ import numpy as np
 from tlrdask.collection import checks
 from tlrdask.gp._names import checked_names
 from tlrdask.gp._observations import Covariance, Nugget, Observations
-from tlrdask.gp._parameters import angle_of, assembled, matern_terms
-from tlrdask.kernels import Matern
+from tlrdask.gp._structure import angle_of, assembled, is_data, matern_terms
+from tlrdask.kernels import Kernel, Matern, OnColumns, Periodic, Product, Rotated, Sum
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
-_FORMAT, _VERSIONS = "tlrdask-gp", (1, 2)
+_FORMAT, _VERSIONS = "tlrdask-gp", (1, 2, 3)
 _HEADER = "header.json"
+_TYPES = {"matern": Matern, "periodic": Periodic, "sum": Sum, "product": Product, "on": OnColumns, "rotated": Rotated}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError, MemoryError)
 
 
@@ -41,6 +42,7 @@ class Model:
     log_likelihood: float
     coordinate_names: tuple[str, ...] | None
     covariate_names: tuple[str, ...] | None
+    has_dates: bool
 
 
 def check_replaceable(path: FilePath) -> None:
@@ -114,17 +116,16 @@ def _is_model(path: Path) -> bool:
 
 
 def _header_of(model: Model) -> dict[str, Any]:
-    if (terms := matern_terms(model.kernel)) is None:
+    if not is_data(model.kernel):
         raise TypeError(
-            "a model file holds only kernels from tlrdask.kernels, with one angle at most; pickle any other model"
+            "a model file holds only kernels from tlrdask.kernels, and no code, such as the function of a Radial; "
+            "pickle any other model"
         )
+    terms = matern_terms(model.kernel)
     header: dict[str, Any] = {
         "format": _FORMAT,
         "version": 1,
-        "kernel": [
-            {"nu": "inf" if math.isinf(t.nu) else t.nu, "length_scale": t.length_scale, "variance": t.variance}
-            for t in terms
-        ],
+        "kernel": [_parameters_of(term) for term in terms or ()],
         "trend": model.data.trend,
         "lonlat": model.data.lonlat,
         "tol": model.tol,
@@ -134,10 +135,46 @@ def _header_of(model: Model) -> dict[str, Any]:
     if model.fit_nu:
         header["fit_nu"] = True  # It changes no prediction, so a reader may ignore it.
     angle, count = angle_of(model.kernel), model.data.covariates.shape[1]
-    if count or model.data.method != "ml" or angle is not None:
+    has_further_axes = model.data.lonlat and model.data.coordinates.shape[1] > 2
+    needs_tree = terms is None or has_further_axes or model.has_dates
+    if needs_tree or count or model.data.method != "ml" or angle is not None:
         header |= {"version": 2, "method": model.data.method, "angle": angle}
         header |= {"covariates": count, "covariate_names": model.covariate_names}
+    if needs_tree:
+        header |= {"version": 3, "kernel": _tree_of(model.kernel), "dates": model.has_dates}
+        del header["angle"]
     return header
+
+
+def _parameters_of(term: Matern) -> dict[str, Any]:
+    return {
+        "nu": "inf" if math.isinf(term.nu) else term.nu,
+        "length_scale": term.length_scale,
+        "variance": term.variance,
+    }
+
+
+def _tree_of(value: Any) -> Any:
+    """A kernel as its type and its fields, which may hold further kernels."""
+    if isinstance(value, tuple):
+        return [_tree_of(item) for item in value]
+    if not isinstance(value, Kernel):
+        return value
+    name = next(name for name, kind in _TYPES.items() if isinstance(value, kind))
+    if isinstance(value, Matern):
+        return {"type": name} | _parameters_of(value)
+    return {"type": name} | {key: _tree_of(item) for key, item in vars(value).items()}
+
+
+def _from_tree(tree: Any) -> Any:
+    if isinstance(tree, list):
+        return tuple(map(_from_tree, tree))
+    if not isinstance(tree, dict):
+        return tree
+    if tree["type"] not in _TYPES:
+        raise ValueError(f"there is no kernel of the type {tree['type']!r}")
+    kind: Any = _TYPES[tree["type"]]
+    return kind(*(_from_tree(tree[field.name]) for field in fields(kind)))
 
 
 def _model_from(header: dict[str, Any], archive: zipfile.ZipFile) -> Model:
@@ -148,15 +185,20 @@ def _model_from(header: dict[str, Any], archive: zipfile.ZipFile) -> Model:
     if header["version"] == 1:
         header = header | {"method": "ml", "angle": None, "covariates": 0, "covariate_names": None}
     lonlat, fit_nu = header["lonlat"], header.get("fit_nu", False)
-    if not isinstance(lonlat, bool) or not isinstance(fit_nu, bool):
-        raise TypeError("lonlat and fit_nu must be true or false")
+    has_dates = header["version"] >= 3 and header["dates"]
+    if not all(isinstance(flag, bool) for flag in (lonlat, fit_nu, has_dates)):
+        raise TypeError("lonlat, fit_nu and dates must be true or false")
     count = checks.whole_number("covariates", header["covariates"], least=0)
     covariates = array("covariates") if count else None
     data = Observations(array("coordinates"), array("values"), header["trend"], lonlat, covariates, header["method"])
     if data.covariates.shape[1] != count:
         raise ValueError(f"the header counts {count} covariates, and the array has {data.covariates.shape[1]}")
-    terms = [Matern(term["nu"], term["length_scale"], term["variance"]) for term in header["kernel"]]
-    data.check_kernel(kernel := assembled(terms, header["angle"]))
+    if header["version"] >= 3:
+        kernel = _from_tree(header["kernel"])
+    else:
+        terms = [Matern(term["nu"], term["length_scale"], term["variance"]) for term in header["kernel"]]
+        kernel = assembled(terms, header["angle"])
+    data.check_kernel(kernel)
     return Model(
         data,
         kernel,
@@ -166,4 +208,5 @@ def _model_from(header: dict[str, Any], archive: zipfile.ZipFile) -> Model:
         float(header["log_likelihood"]),
         checked_names("coordinate", header["coordinate_names"], data.coordinates.shape[1]),
         checked_names("covariate", header["covariate_names"], count),
+        has_dates,
     )

@@ -52,6 +52,11 @@ def check_order(what: str, names: Sequence[str] | None, expected: Sequence[str] 
         warnings.warn(f"{message}; reorder or rename them", UserWarning, stacklevel=4)
 
 
+def lonlat_order(names: Sequence[str] | None) -> tuple[str, ...]:
+    """Further coordinates follow those two, under any names."""
+    return (*LONLAT, *["any other"] * (len(names or ()) - 2))
+
+
 def _is_misplaced(found: Sequence[object], expected: Sequence[object]) -> bool:
     return any(name != wanted and name in expected for name, wanted in zip(found, expected, strict=True))
 

@@ -10,7 +10,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from tlrdask.collection import checks
-from tlrdask.kernels import Kernel, Matern, Rotated, Sum
+from tlrdask.gp._structure import Leaf, axes_of, leaves_of, on_sphere
+from tlrdask.kernels import Kernel, Matern, Periodic, Radial, Rotated, parts_of
 
 Trend: TypeAlias = Literal["constant", "linear"] | None
 Method: TypeAlias = Literal["ml", "reml"]
@@ -143,13 +144,17 @@ class Observations:
         checks.refuse_pending("kernel", kernel)
         if not callable(kernel) or isinstance(kernel, type):
             raise TypeError(f"kernel must be a function of two arrays of points, such as Matern(0.5), not {kernel!r}")
-        if self.lonlat and isinstance(kernel, Rotated):
+        if self.lonlat and any(isinstance(part, Rotated) for part in parts_of(kernel)):
             raise ValueError("chordal distance has no direction: leave out the angle, or project the coordinates")
-        terms = kernel.terms if isinstance(kernel, Sum) else (kernel,)
-        if self.lonlat and any(isinstance(term, Matern) and np.size(term.length_scale) > 1 for term in terms):
-            raise ValueError("chordal distance has no axes: with lonlat, give each kernel one length scale, in km")
+        for leaf in leaves_of(kernel, self.coordinates.shape[1]) if self.lonlat else ():
+            _check_on_sphere(leaf)
         if isinstance(kernel, Kernel):
-            kernel(self.points[:1], self.points[:1])  # Fails if the length scales do not match the points.
+            # Fails if the length scales do not match the points.
+            self.on_points(kernel)(self.points[:1], self.points[:1])
+
+    def on_points(self, kernel: Covariance) -> Covariance:
+        """The kernel that takes ``points`` where this one takes the columns of X."""
+        return on_sphere(kernel, self.coordinates.shape[1]) if self.lonlat else kernel
 
     def checked_nugget(self, nugget: Any, white: Nugget = 0.0) -> Nugget:
         variances, n = checks.finite_on_host("nugget", nugget), len(self.points)
@@ -197,10 +202,29 @@ def _covariates(covariates: Any, n: int) -> np.ndarray:
     return array[:, None] if array.ndim == 1 else array
 
 
-def _on_sphere(degrees: np.ndarray) -> np.ndarray:
-    if degrees.shape[1] != 2:
-        raise ValueError(f"lonlat takes two coordinates, longitude and then latitude, not {degrees.shape[1]}")
-    lon, lat = degrees.T
+def _check_on_sphere(leaf: Leaf) -> None:
+    if (0 in leaf.columns) != (1 in leaf.columns):
+        raise ValueError("with lonlat, columns 0 and 1 are one place: a kernel takes both, as on([0, 1]), or neither")
+    if 0 not in leaf.columns:
+        return
+    if isinstance(leaf.kernel, Periodic):
+        raise ValueError("Periodic is a covariance only along one coordinate; choose it, as in Periodic().on([2])")
+    axes = len(axes_of(leaf.columns, lonlat=True))
+    if not isinstance(leaf.kernel, Matern | Radial) or np.size(leaf.kernel.length_scale) == axes:
+        return
+    if axes == 1:
+        raise ValueError("chordal distance has no axes: with lonlat, give each kernel one length scale, in km")
+    raise ValueError(
+        f"lonlat takes two coordinates as one place, with one length scale in km, and each further coordinate needs "
+        f"its own. Give {axes} length scales, or a product such as space.on([0, 1]) * time.on([2])."
+    )
+
+
+def _on_sphere(coordinates: np.ndarray) -> np.ndarray:
+    """The three Earth-centred coordinates, and then any further ones."""
+    if coordinates.shape[1] < 2:
+        raise ValueError(f"lonlat takes two coordinates, longitude and then latitude, not {coordinates.shape[1]}")
+    lon, lat = coordinates.T[:2]
     if len(outside := np.flatnonzero(np.abs(lat) > 90)):
         raise ValueError(
             f"latitude {lat[outside[0]]:g}, in row {outside[0]} (counted from 0), is outside -90 to 90. "
@@ -210,4 +234,4 @@ def _on_sphere(degrees: np.ndarray) -> np.ndarray:
     lon = np.radians(np.round(lon % 360, 10) % 360)
     from_axis = np.where(np.abs(lat) == 90, 0.0, np.cos(np.radians(lat)))
     directions = [from_axis * np.cos(lon), from_axis * np.sin(lon), np.sin(np.radians(lat))]
-    return EARTH_RADIUS_KM * np.column_stack(directions)
+    return np.hstack([EARTH_RADIUS_KM * np.column_stack(directions), coordinates[:, 2:]])

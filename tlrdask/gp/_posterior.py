@@ -20,7 +20,7 @@ from tlrdask.gp._blocks import CrossCovariance, spans
 from tlrdask.gp._cached import cached
 from tlrdask.gp._likelihood import Solver, exact_likelihood
 from tlrdask.gp._observations import Covariance, Nugget, Observations, Sites
-from tlrdask.gp._parameters import matern_terms
+from tlrdask.gp._structure import is_data
 
 _INDISTINCT = 2e-15
 _LEFT_OUT_ERROR = 1e-3
@@ -35,8 +35,10 @@ class Posterior:
     """Nothing is computed until it is needed. The factor stays where the scheduler in use keeps it."""
 
     def __init__(self, data: Observations, kernel: Covariance, nugget: Nugget, solver: Solver) -> None:
-        self.data, self.kernel, self.nugget, self.solver = data, kernel, nugget, solver
-        self.cross = CrossCovariance(kernel, data.points, solver.device)
+        self.data, self.nugget, self.solver = data, nugget, solver
+        self.given_kernel = kernel
+        self.kernel = data.on_points(kernel)
+        self.cross = CrossCovariance(self.kernel, data.points, solver.device)
         self._factor: CholeskyFactor | None = None
         self._client_id: str | None = None
 
@@ -96,7 +98,7 @@ class Posterior:
 
         A hash of the kernel itself would change with any cache or counter in it.
         """
-        if matern_terms(self.kernel):
+        if is_data(self.kernel):
             return None
         points = self.data.points
         few = points[:: math.ceil(len(points) / _FINGERPRINT_COLUMNS)]

@@ -19,9 +19,9 @@ from tlrdask.gp._estimator import Regressor, not_fitted
 from tlrdask.gp._likelihood import Solver
 from tlrdask.gp._maps import lazy_prediction
 from tlrdask.gp._model_file import FilePath, Model, read_model, write_model
-from tlrdask.gp._names import LONLAT, check_order, checked_names, column_names
+from tlrdask.gp._names import check_order, checked_names, column_names, lonlat_order
 from tlrdask.gp._observations import Covariance, Method, Observations, Sites, Trend
-from tlrdask.gp._parameters import matern_terms
+from tlrdask.gp._parameters import has_parameters
 from tlrdask.gp._posterior import Posterior
 from tlrdask.gp._uncertainty import standard_errors
 
@@ -34,22 +34,24 @@ class GaussianProcess(Regressor):
     Parameters
     ----------
     kernel : callable
-        One of `tlrdask.kernels`, a sum of them, or either in ``Rotated``. Without ``optimize``, any ``f(x, y)`` will
+        One of `tlrdask.kernels`, or any sum or product of them. Without ``optimize``, any ``f(x, y)`` will
         do. A scikit-learn kernel's ``WhiteKernel`` is part of the field, as it is there.
     nugget : float or array of shape (n,)
         The variance of the noise. Repeated locations need a positive one.
     trend : {None, "constant", "linear"}
         The mean: zero, an unknown constant, or an unknown linear function of the coordinates. Covariates join it.
     optimize : bool
-        Fit length scales, variances, any angle and the nugget, starting from those given. A nugget of zero stays zero,
-        and several are scaled by one factor. An angle comes out from 0 to 180, and either length may be the longer.
+        Fit length scales, variances, periods, one angle and the nugget, starting from those given. A nugget of zero
+        stays zero, and several are scaled by one factor. An angle comes out from 0 to 180, and either length may be the
+        longer. Of a product, the first factor takes the variance. A period must start close to the true one.
     tol : float, optional
         The error allowed in each tile of the covariance; by default, as in `tlrdask.from_kernel`. Keep it well below
         the nugget.
     lonlat : bool
-        X is longitude and latitude in degrees, in any range. Distances are chords in km through a sphere of radius
-        6,371 km, which keeps every kernel positive definite, and each kernel has one length scale. A linear trend and
-        a kernel of your own see the three Earth-centred coordinates. Otherwise X is planar, whatever its names.
+        X starts with longitude and latitude in degrees, in any range. Distances are chords in km through a sphere of
+        radius 6,371 km, which keeps every kernel positive definite. The two columns share one length scale, and each
+        further column, such as time, has its own. A linear trend and a kernel of your own see the three Earth-centred
+        coordinates, and then those columns. Otherwise X is planar, whatever its names.
     device : {"cpu", "cuda"}, optional
         Where covariances are evaluated and factored; by default, where X is. Results are NumPy arrays.
     max_evaluations : int
@@ -84,6 +86,8 @@ class GaussianProcess(Regressor):
     """
 
     _fingerprint: str | None = None
+    _has_dates = False
+    """For the commands: the last coordinate was read from dates."""
 
     def __init__(
         self,
@@ -146,7 +150,7 @@ class GaussianProcess(Regressor):
         """
         solver = Solver(checks.tolerance(self.tol), checks.device_for(self.device, X))
         budget = checks.whole_number("max_evaluations", self.max_evaluations)
-        check_order("X", column_names(X), LONLAT if self.lonlat else None)
+        check_order("X", column_names(X), lonlat_order(column_names(X)) if self.lonlat else None)
         data = Observations(X, y, self.trend, self.lonlat, covariates, self.method)
         kernel = _own_copy(self.kernel)
         found = Estimate(kernel, _checked(data, kernel, self.nugget, solver), evaluations=0, converged=True)
@@ -327,7 +331,7 @@ class GaussianProcess(Regressor):
             If that covariance cannot be factored.
         """
         fitted = self._fitted()
-        kernel = fitted.kernel if kernel is None else kernel
+        kernel = fitted.given_kernel if kernel is None else kernel
         nugget = _checked(fitted.data, kernel, fitted.nugget if nugget is None else nugget, fitted.solver)
         return Posterior(fitted.data, kernel, nugget, fitted.solver).log_likelihood
 
@@ -340,10 +344,10 @@ class GaussianProcess(Regressor):
         Returns
         -------
         dict
-            Under ``"length_scale"``, ``"variance"`` and any fitted ``"nu"``, which in a sum begin with ``"terms[0]."``
-            and so on; ``"angle"``; ``"nugget"``, for the median of several; and ``"trend"``, for
-            ``trend_coefficients_``. A kernel of your own has only the last. NaN marks a parameter that is at the end of
-            its range or that the data do not determine, and is held fixed.
+            Under ``"length_scale"``, ``"variance"`` and any fitted ``"nu"`` or ``"period"``, which begin with
+            ``"terms[0]."`` and so on in a sum, and ``"factors[0]."`` in a product; ``"angle"``; ``"nugget"``, for the
+            median of several; and ``"trend"``, for ``trend_coefficients_``. A kernel of your own has only the last. NaN
+            marks a parameter that is at the end of its range or that the data do not determine, and is held fixed.
 
         Warns
         -----
@@ -351,7 +355,7 @@ class GaussianProcess(Regressor):
             Away from a maximum, where all but ``"trend"`` are NaN.
         """
         fitted = self._fitted()
-        errors = standard_errors(fitted, self._fits_nu, self.progress) if matern_terms(fitted.kernel) else {}
+        errors = standard_errors(fitted, self._fits_nu, self.progress) if has_parameters(fitted.given_kernel) else {}
         return errors | {"trend": fitted.data.for_each_column(fitted.trend_standard_errors())}
 
     def save(
@@ -374,18 +378,18 @@ class GaussianProcess(Regressor):
         ModelFileError
             If the file cannot be written.
         TypeError
-            If the kernel is one of your own.
+            If the kernel has code of your own, as a ``Radial`` does.
         """
         fitted = self._fitted()
         data = fitted.data
         axes = checked_names("coordinate", coordinate_names, self.n_features_in_)
         others = checked_names("covariate", covariate_names, data.covariates.shape[1])
         check_order("coordinate_names", axes, self.coordinate_names_)
-        check_order("coordinate_names", axes, LONLAT if data.lonlat else None)
+        check_order("coordinate_names", axes, lonlat_order(axes) if data.lonlat else None)
         check_order("covariate_names", others, self.covariate_names_)
         names = axes or self.coordinate_names_, others or self.covariate_names_
-        parameters = fitted.kernel, fitted.nugget, fitted.solver.tol, self._fits_nu
-        write_model(path, Model(data, *parameters, fitted.log_likelihood, *names))
+        parameters = fitted.given_kernel, fitted.nugget, fitted.solver.tol, self._fits_nu
+        write_model(path, Model(data, *parameters, fitted.log_likelihood, *names, self._has_dates))
 
     @classmethod
     def load(cls, path: FilePath, *, device: Device | None = None, progress: bool | None = None) -> Self:
@@ -416,6 +420,7 @@ class GaussianProcess(Regressor):
         posterior.log_likelihood = model.log_likelihood
         process._adopt(posterior)
         process._publish(model.coordinate_names, model.covariate_names, model.fit_nu)
+        process._has_dates = model.has_dates
         return process
 
     def _adopt(self, posterior: Posterior) -> None:
@@ -423,12 +428,13 @@ class GaussianProcess(Regressor):
         self._posterior = posterior
 
     def _publish(self, coordinates: Names, covariates: Names, fits_nu: bool) -> None:
-        self.kernel_ = self._posterior.kernel
+        self.kernel_ = self._posterior.given_kernel
         self.nugget_ = copy.copy(self._posterior.nugget)
         self.n_features_in_ = self.X_train_.shape[1]
         self.coordinate_names_ = coordinates
         self.covariate_names_ = covariates
         self._fits_nu = fits_nu
+        self._has_dates = False
 
     def _adopted(self) -> Posterior:
         if not hasattr(self, "_posterior"):
@@ -438,7 +444,7 @@ class GaussianProcess(Regressor):
     def _fitted(self) -> Posterior:
         """The posterior for ``kernel_`` and ``nugget_`` as they are now."""
         last = self._adopted()
-        is_same_kernel = self.kernel_ is last.kernel and last.fingerprint() == self._fingerprint
+        is_same_kernel = self.kernel_ is last.given_kernel and last.fingerprint() == self._fingerprint
         if not is_same_kernel or not np.array_equal(self.nugget_, last.nugget):
             nugget = _checked(last.data, self.kernel_, self.nugget_, last.solver)
             self._adopt(Posterior(last.data, self.kernel_, nugget, last.solver))
@@ -447,7 +453,7 @@ class GaussianProcess(Regressor):
     def _locate(self, X: Any, covariates: Any) -> Sites:
         data, names = self._adopted().data, column_names(X)
         check_order("X", names, self.coordinate_names_)
-        check_order("X", names, LONLAT if data.lonlat and names != self.coordinate_names_ else None)
+        check_order("X", names, lonlat_order(names) if data.lonlat and names != self.coordinate_names_ else None)
         check_order("covariates", column_names(covariates), self.covariate_names_)
         return data.locate(X, covariates)
 
@@ -465,7 +471,7 @@ class GaussianProcess(Regressor):
 def _checked(data: Observations, kernel: Any, nugget: Any, solver: Solver) -> Any:
     """The nugget, once it and the kernel are known to suit the data."""
     data.check_kernel(kernel)
-    return data.checked_nugget(nugget, white_variance(kernel, data.points, solver.device))
+    return data.checked_nugget(nugget, white_variance(data.on_points(kernel), data.points, solver.device))
 
 
 def _own_copy(kernel: Covariance) -> Covariance:

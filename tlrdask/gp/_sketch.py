@@ -11,17 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from tlrdask.backends import get_backend
-from tlrdask.backends.blocks import Blocks, covariance
-from tlrdask.backends.interface import Radial
-from tlrdask.backends.matern import radial_of
+from tlrdask.backends.blocks import Blocks
 from tlrdask.backends.process import serial_blas
 from tlrdask.cluster.cores import local_threads
+from tlrdask.compress.expansion import Expansion, expand
 from tlrdask.compress.ordering import kd_order
 from tlrdask.gp._likelihood import Likelihood
 from tlrdask.gp._observations import Covariance, Nugget, Observations
-from tlrdask.gp._parameters import matern_terms
-from tlrdask.kernels import Rotated
 
 _FIRST_LEVEL = 256
 _CLUSTER = 64
@@ -67,29 +63,24 @@ class Sketch:
         return max(batch.weight for batch in self._batches)
 
     def likelihood(self, kernel: Covariance, nugget: Nugget) -> Likelihood:
-        terms, nuggets = matern_terms(kernel), np.broadcast_to(nugget, len(self._data.points))
-        assert terms is not None
-        backend, axes = get_backend("cpu"), self._data.points.shape[1]
-        radials = [radial_of(backend, term.nu, term.variance, np.full(axes, term.length_scale)) for term in terms]
-        whiten = functools.partial(self._whiten, kernel, radials, nuggets)
+        nuggets = np.broadcast_to(nugget, len(self._data.points))
+        expansion = expand(kernel, self._data.points)
+        whiten = functools.partial(self._whiten, kernel, expansion and expansion.tabulated(), nuggets)
         threads = min(local_threads(), _MOST_THREADS, len(self._batches) // _BATCHES_PER_THREAD)
         with serial_blas(), ThreadPoolExecutor(max(threads, 1)) as pool:
             logdets, whitened = zip(*(pool.map if threads > 1 else map)(whiten, self._batches), strict=True)
             return Likelihood.from_whitened(self._data, math.fsum(logdets), np.concatenate(whitened))
 
     def _whiten(
-        self, kernel: Covariance, radials: list[Radial], nuggets: np.ndarray, batch: _Block
+        self, kernel: Covariance, expansion: Expansion | None, nuggets: np.ndarray, batch: _Block
     ) -> tuple[float, np.ndarray]:
         """The log-determinant of a batch's clusters, and their whitened columns: the last rows of a bordered factor."""
         (count, size), width = batch.rows.shape, self._columns.shape[1]
-        points = self._data.points[batch.rows.ravel()]
-        points = kernel.along_axes(points) if isinstance(kernel, Rotated) else points
-        by_axis = Blocks.of(np.ascontiguousarray(points.reshape(count, size, -1).transpose(0, 2, 1)))[:, None]
-        matrices, starts = np.zeros((count, size + width, size + width)), np.arange(0, size, _STRIP)
-        stops = np.minimum(starts + _STRIP, size)
-        strips, own = Blocks.of(matrices).cut(starts, stops - starts), by_axis.column_range(starts, stops - starts)
-        for at, radial in enumerate(radials):
-            covariance(strips, own, by_axis.column_range(0, stops), radial, add=at > 0)
+        matrices = np.zeros((count, size + width, size + width))
+        if expansion:
+            _fill_lower(matrices, expansion, batch.rows)
+        else:
+            matrices[:, :size, :size] = [kernel(points, points) for points in self._data.points[batch.rows]]
         diagonals = matrices.reshape(count, -1)[:, :: size + width + 1]
         diagonals[:, :size] += nuggets[batch.rows]
         matrices[:, size:, :size], diagonals[:, size:] = self._columns[batch.rows].transpose(0, 2, 1), _HUGE
@@ -104,6 +95,15 @@ def _mixed(columns: np.ndarray) -> np.ndarray:
         return columns
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (columns.shape[1], _MOST_COLUMNS))
     return columns @ signs / math.sqrt(_MOST_COLUMNS)
+
+
+def _fill_lower(matrices: np.ndarray, expansion: Expansion, rows: np.ndarray) -> None:
+    """The covariances among each set of rows, in strips that reach as far as the diagonal."""
+    by_axis = Blocks.of(np.ascontiguousarray(expansion.features[rows].transpose(0, 2, 1)))[:, None]
+    starts = np.arange(0, rows.shape[1], _STRIP)
+    stops = np.minimum(starts + _STRIP, rows.shape[1])
+    strips = Blocks.of(matrices).cut(starts, stops - starts)
+    expansion.evaluate(strips, by_axis.column_range(starts, stops - starts), by_axis.column_range(0, stops))
 
 
 def _blocks(points: np.ndarray, clusters: int) -> Iterator[_Block]:

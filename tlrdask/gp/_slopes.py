@@ -9,18 +9,18 @@ the kernel's terms, which are built but never factored.
 
 from __future__ import annotations
 
-import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from tlrdask.backends import Device
-from tlrdask.construct import from_kernel
+from tlrdask.construct import kernel_matrix
 from tlrdask.factor import CholeskyFactor
 from tlrdask.gp._likelihood import outside_span
 from tlrdask.gp._observations import Observations
-from tlrdask.gp._parameters import Parameters, angle_of, assembled, matern_terms
+from tlrdask.gp._parameters import Parameters
+from tlrdask.gp._structure import multiplied_out
 from tlrdask.kernels import Kernel
 
 # Multiplying with more takes longer than a factorization.
@@ -46,6 +46,7 @@ class Linearization:
     weights: np.ndarray
     tol: float
     device: Device
+    order: np.ndarray
 
     @classmethod
     def of(cls, factor: CholeskyFactor, data: Observations, probes: int) -> Linearization:
@@ -62,25 +63,25 @@ class Linearization:
         count = residuals.shape[1]
         weights = count * n / 2 * np.repeat([1 / (signs**2).sum(), -1.0], [probes, count])
         assert factor.tol is not None
-        return cls(data.points, vectors, weights, factor.tol, factor.device)
+        return cls(data.points, vectors, weights, factor.tol, factor.device, factor.permutation)
 
     def gradient(self, space: Parameters, vector: np.ndarray, variance: float) -> np.ndarray:
         """At the parameters of the factor."""
-        of_kernel, of_nugget = functools.cache(self._of_kernel), self.vectors**2 @ self.weights
-        own = matern_terms(space.covariance(vector, variance)[0]) or ()
+        of_nugget = self.vectors**2 @ self.weights
+        own = multiplied_out(space.on_points(vector, variance)[0])
+        known = [self._of_kernel(size * shape) for size, shape in own]
 
         def linearized(point: np.ndarray) -> float:
-            kernel, nugget = space.covariance(point, variance)
+            kernel, nugget = space.on_points(point, variance)
             total = float(np.sum(nugget * of_nugget))
             # A term is built again only if more than its variance has changed.
-            for term, known in zip(matern_terms(kernel) or (), own, strict=True):
-                shape = assembled([replace(term, variance=known.variance)], angle_of(kernel))
-                total += term.variance / known.variance * of_kernel(shape)
+            for (size, shape), (own_size, own_shape), value in zip(multiplied_out(kernel), own, known, strict=True):
+                total += size / own_size * (value if shape == own_shape else self._of_kernel(own_size * shape))
             return total
 
         directions, centre = space.directions(), linearized(vector)
         return np.linalg.solve(directions, [(linearized(vector + _STEP * d) - centre) / _STEP for d in directions])
 
     def _of_kernel(self, kernel: Kernel) -> float:
-        product = from_kernel(kernel, self.points, tol=self.tol, device=self.device) @ self.vectors
+        product = kernel_matrix(kernel, self.points, tol=self.tol, device=self.device, order=self.order) @ self.vectors
         return float(np.einsum("ij,ij->j", self.vectors, np.asarray(product)) @ self.weights)

@@ -27,7 +27,8 @@ _LONGEST_STEP = 0.1
 def standard_errors(posterior: Posterior, fit_nu: bool, progress: bool | None) -> dict[str, Any]:
     """By the delta method. Parameters that are at a bound, or undetermined, are held fixed and get NaN."""
     data = posterior.data
-    space = Parameters(posterior.kernel, posterior.nugget, data.points, fit_nu)
+    space = Parameters(posterior.given_kernel, posterior.nugget, data.points, fit_nu, data.lonlat)
+    solver = posterior.solver.keeping_order_of(posterior.kernel, data.points)
     with progress_bar(progress, "Standard errors") as bar:
         guide = full_sketch(data, space, space.stated, bar)
         guide.is_shown = False
@@ -36,8 +37,8 @@ def standard_errors(posterior: Posterior, fit_nu: bool, progress: bool | None) -
         @functools.cache
         def exact(*vector: float) -> Likelihood:
             bar.update()
-            covariance = space.covariance(np.array(vector), space.variance)
-            return exact_likelihood(unrepaired_factor(data, posterior.solver, *covariance), data)
+            covariance = space.on_points(np.array(vector), space.variance)
+            return exact_likelihood(unrepaired_factor(data, solver, *covariance), data)
 
         steps, inverse = _curvature(exact, space.stated, _steps(guide, space.stated, free, data.values.size))
     centre = np.append(space.stated, 0.0)
@@ -53,7 +54,8 @@ def standard_errors(posterior: Posterior, fit_nu: bool, progress: bool | None) -
         error = np.sqrt(np.einsum("i...,ij,j...->...", slopes, inverse, slopes))
         for moved in held:
             # A held share of the variance moves the other terms too, but far less.
-            error = np.where(np.abs(moved[name] - value) > (1 if name == "angle" else value), np.nan, error)
+            least_move = 1 if name == "angle" else 0 if name.endswith("period") else value
+            error = np.where(np.abs(moved[name] - value) > least_move, np.nan, error)
         errors[name] = error if np.ndim(error) else float(error)
     return errors
 

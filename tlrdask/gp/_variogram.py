@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from tlrdask.gp._parameters import angle_of, matern_terms
 from tlrdask.gp._posterior import Posterior
+from tlrdask.gp._structure import angle_of, matern_terms
 
 _BINS = 20
 _PAIRS = 1_000_000
