@@ -61,6 +61,9 @@ _POSITIVE = click.FloatRange(min=0, min_open=True)
 @click.option("--standard-errors", is_flag=True, help="Print the standard errors of the parameters.")
 @click.option("--validate", is_flag=True, help="Predict each observation from the rest; print the RMSE and coverage.")
 @click.option("--report", metavar="FILE.html", help="Validate, and write a page with the variogram and the errors.")
+@click.option("--time", metavar="NAME", help="A column of numbers or ISO dates. The kernel is times one in time.")
+@click.option("--time-kernel", metavar="NAME", help="As --kernel, for the time. By default, exponential.")
+@click.option("--time-scale", type=_POSITIVE, help="Its length scale, in the column's units, or in days for dates.")
 @missing_options
 @progress_option
 @cluster_options
@@ -80,6 +83,9 @@ def fit(
     standard_errors: bool,
     validate: bool,
     report: str | None,
+    time: str | None,
+    time_kernel: str | None,
+    time_scale: float | None,
     drop_missing: bool,
     missing: tuple[str, ...],
     connect: Callable[..., AbstractContextManager[Device]],
@@ -89,7 +95,16 @@ def fit(
 
     Length scales, variances and the nugget start from the data unless they are given; --no-optimize needs them all. A
     standard error of ? means that the parameter has none. --report needs tlrdask[plot].
+
+    With --time, the covariance is the product of the kernel in space and one in time, and the time is the model's last
+    coordinate.
     """
+    if not time and (time_kernel or time_scale):
+        raise click.UsageError("--time-kernel and --time-scale describe a column of times: name it with --time")
+    if time and not time_scale and not options["optimize"]:
+        raise click.UsageError("--no-optimize keeps the parameters, so give --time-scale")
+    if options["lonlat"] and len(coords) != 2:
+        raise click.UsageError(f"--lonlat takes two coordinates, not {len(coords)}: give a column of times as --time")
     if not options["optimize"] and not (lengths and variances and nugget is not None):
         raise click.UsageError("--no-optimize keeps the parameters, so give --length-scale, --variance and --nugget")
     for option, given in (("--length-scale", lengths), ("--variance", variances)):
@@ -101,20 +116,25 @@ def fit(
     if report:
         check_report(report)
         check_distinct("--report", report, data, output)
-    table, columns = _read(data, coords, covariates or (), value, options["lonlat"], drop_missing, missing)
-    axes = len(coords)
+    table, columns = _read(data, coords, time, covariates or (), value, options["lonlat"], drop_missing, missing)
+    axes = len(coords) + bool(time)
     X, W, y = table.values[:, :axes], table.values[:, axes:-1], table.values[:, -1]
     spread = float(y.var()) or 1.0
     if not lengths:
-        lengths = tuple(
-            one * (1 if angle is None else 2) for one in _starting_lengths(X, len(names), options["lonlat"])
-        )
+        starts = _starting_lengths(X[:, : len(coords)], len(names), options["lonlat"])
+        lengths = tuple(one * (1 if angle is None else 2) for one in starts)
     terms = zip(names, lengths, variances or (spread / len(names),) * len(names), strict=True)
     kernel = assembled([make_kernel(*term) for term in terms], angle)
+    if time:
+        time_scales = (time_scale,) if time_scale else _starting_lengths(X[:, -1:], 1, lonlat=False)[0]
+        in_time = make_kernel(time_kernel or "exponential", time_scales, 1.0)
+        kernel = kernel.on(range(len(coords))) * in_time.on(len(coords))
     nugget, trend = spread / 10 if nugget is None else nugget, None if trend == "none" else trend
     with connect(X.shape) as device:
         process = GaussianProcess(kernel, nugget, trend, device=device, method="reml" if reml else "ml", **options)
-        process.fit(X, y, W).save(output, columns[:axes], columns[axes:] or None)
+        process.fit(X, y, W)
+        process._has_dates = table.has_dates
+        process.save(output, columns[:axes], columns[axes:] or None)
         rows = parameter_rows(process, table.names[axes:-1], process.standard_errors() if standard_errors else {})
         _print(rows)
         if validate or report:
@@ -127,20 +147,25 @@ def fit(
 def _read(
     path: str,
     coords: tuple[str, ...],
+    time: str | None,
     covariates: tuple[str, ...],
     value: str,
     lonlat: bool,
     drop_missing: bool,
     missing: tuple[str, ...],
 ) -> tuple[Table, tuple[str, ...]]:
-    """The coordinates, covariates and value, and the names under which the model keeps all but the last."""
-    table = read_columns(path, [*coords, *covariates, value], drop_missing, missing)
+    """The coordinates, any time, covariates and value, and the names under which the model keeps all but the last."""
+    places = len(coords)
+    coords = (*coords, time) if time else coords
+    table = read_columns(path, [*coords, *covariates, value], drop_missing, missing, time=time)
+    if time and table.names.count(table.names[places]) > 1:
+        raise click.UsageError(f"{table.names[places]} is the time, so leave it out of the other options")
     if table.names[-1] in table.names[len(coords) : -1]:
         raise click.UsageError(f"{table.names[-1]} is the value, so it cannot be among the --covariates")
     # Other tables are searched for these names, and there a position may mean another column.
     pairs = zip(table.names[:-1], (*coords, *covariates), strict=True)
     spelling = {name: typed for name, typed in pairs if not position(typed) or position(name)}
-    if lonlat and len(coords) == 2:
+    if lonlat:
         table = in_order(table, LONLAT, "--lonlat takes")
     return table, tuple(spelling.get(name, name) for name in table.names[:-1])
 

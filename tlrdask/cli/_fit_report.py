@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from tlrdask.cli._kriging import has_time
 from tlrdask.cli._map import marker_side, unwrapped
 from tlrdask.cli._report import picture, write_page
 from tlrdask.gp import GaussianProcess
 from tlrdask.gp._structure import angle_of
-from tlrdask.gp._variogram import variograms
+from tlrdask.gp._variogram import Variogram, space_time_variograms, variograms
 
 _BLUE, _ORANGE = "#2f6fb7", "#d9730d"
 _WIDEST = 5
@@ -33,7 +34,10 @@ def write_fit_report(
     # Names of columns are text, whatever dollar signs they hold.
     with rc_context({"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}):
         variogram, checks = Figure((10, 4), layout="constrained"), Figure((10, 4.2), layout="constrained")
-        _draw_variograms(variogram.subplots(), process, names)
+        if has_time(process):
+            _draw_in_space_and_time(variogram.subplots(1, 2, sharey=True), process, names[-2])
+        else:
+            _draw_variograms(variogram.subplots(), process, names)
         left, right = checks.subplots(1, 2, width_ratios=[3, 2])
         if known.any():
             _draw_errors(left, process.X_train_[known], errors[known], names, process.lonlat)
@@ -56,11 +60,28 @@ def _draw_variograms(axes: Any, process: GaussianProcess, names: Sequence[str]) 
             label = "all directions"
         else:
             label = f"along {names[found.axis]}" if angle is None else f"at {(angle + 90 * found.axis) % 180:.0f}°"
-        colour = [_BLUE, _ORANGE, *(f"C{index}" for index in range(2, 10))][(found.axis or 0) % 10]
-        sizes = 12 + 48 * found.counts / found.counts.max(initial=1)
-        axes.scatter(found.lags, found.semivariances, sizes, colour, linewidths=0, label=f"Data, {label}")
-        axes.plot(*found.curve, color=colour, label=f"Model, {label}")
-    axes.set(xlabel="Distance in km" if process.lonlat else "Distance", ylabel="Semivariance", xlim=0, ylim=0)
+        _draw_variogram(axes, found, label)
+    _label(axes, "Distance in km" if process.lonlat else "Distance")
+
+
+def _draw_in_space_and_time(panels: Sequence[Any], process: GaussianProcess, time: str) -> None:
+    for axes, found, label in zip(
+        panels, space_time_variograms(process._fitted()), ("in space", "in time"), strict=True
+    ):
+        _draw_variogram(axes, found, label)
+    _label(panels[0], "Distance in km" if process.lonlat else "Distance")
+    _label(panels[1], "Lag in days" if process._has_dates else f"Lag in {time}")
+
+
+def _draw_variogram(axes: Any, found: Variogram, label: str) -> None:
+    colour = [_BLUE, _ORANGE, *(f"C{index}" for index in range(2, 10))][(found.axis or 0) % 10]
+    sizes = 12 + 48 * found.counts / found.counts.max(initial=1)
+    axes.scatter(found.lags, found.semivariances, sizes, colour, linewidths=0, label=f"Data, {label}")
+    axes.plot(*found.curve, color=colour, label=f"Model, {label}")
+
+
+def _label(axes: Any, lag: str) -> None:
+    axes.set(xlabel=lag, ylabel="Semivariance", xlim=0, ylim=0)
     axes.legend(frameon=False)
 
 

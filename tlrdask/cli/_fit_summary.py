@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tlrdask.gp import GaussianProcess
-from tlrdask.gp._structure import angle_of, matern_terms
+from tlrdask.gp._structure import angle_of, leaves_of
 
 _Z_95 = 1.959964
 
@@ -17,14 +17,18 @@ def parameter_rows(
     process: GaussianProcess, covariates: Sequence[str], errors: Mapping[str, Any]
 ) -> list[tuple[str, str]]:
     """``errors`` are the standard errors, or empty."""
-    terms, unit = matern_terms(process.kernel_) or (), " km" if process.lonlat else ""
     rows = [("Observations", f"{len(process.y_train_):,}")]
-    for index, term in enumerate(terms):
-        prefix = f"terms[{index}]." if len(terms) > 1 else ""
+    for leaf in leaves_of(process.kernel_, process.n_features_in_):
         nu, length, variance = (
-            _numbers(getattr(term, name), errors.get(prefix + name)) for name in ("nu", "length_scale", "variance")
+            _numbers(getattr(leaf.kernel, name), errors.get(leaf.prefix + name))
+            for name in ("nu", "length_scale", "variance")
         )
-        rows.append(("Kernel", f"matern:{nu}, length scale {length}{unit}, variance {variance}"))
+        if leaf.has_free_variance:
+            unit = " km" if process.lonlat else ""
+            rows.append(("Kernel", f"matern:{nu}, length scale {length}{unit}, variance {variance}"))
+        else:
+            unit = " days" if process._has_dates else ""
+            rows.append(("Time kernel", f"matern:{nu}, length scale {length}{unit}"))
     if (angle := angle_of(process.kernel_)) is not None:
         rows.append(("Angle", f"{_numbers(angle, errors.get('angle'))} degrees"))
     rows.append(("Nugget", _numbers(process.nugget_, errors.get("nugget"))))

@@ -23,7 +23,9 @@ def check_map(path: str, coordinates: int) -> None:
     """Fail before the predictions are computed."""
     target = Path(path)
     if coordinates != 2:
-        raise click.UsageError(f"a map needs two coordinates, and the model has {coordinates}: leave out --map")
+        raise click.UsageError(
+            f"a map needs two coordinates, and the model has {coordinates}: leave out --map, or fix any --time"
+        )
     if target.suffix.lower() not in _SUFFIXES:
         raise click.UsageError(f"{path}: end the name of the map with one of {', '.join(_SUFFIXES)}")
     if target.is_dir() or not os.access(target if target.exists() else target.resolve().parent, os.W_OK):

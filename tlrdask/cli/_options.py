@@ -55,10 +55,12 @@ def make_kernel(name: str, length_scale: Sequence[float], variance: float) -> ke
     return kernels.Matern(nu, length_scale[0] if len(length_scale) == 1 else length_scale, variance)
 
 
-def read_columns(path: str, columns: Sequence[str] | None, drop_missing: bool | None, missing: Sequence[str]) -> Table:
+def read_columns(
+    path: str, columns: Sequence[str] | None, drop_missing: bool | None, missing: Sequence[str], **times: Any
+) -> Table:
     """Read a table, and tell the user what was skipped or inferred. ``drop_missing`` is None if no row may go."""
     try:
-        table = read_table(path, columns, drop_missing=bool(drop_missing), missing=missing)
+        table = read_table(path, columns, drop_missing=bool(drop_missing), missing=missing, **times)
     except TableError as error:
         message = str(error)
         if drop_missing is None:

@@ -7,10 +7,11 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import click
+import numpy as np
 
 from tlrdask.backends import Device
 from tlrdask.cli._cluster import cluster_options
-from tlrdask.cli._kriging import check_distinct, new_locations_options, read_new_locations
+from tlrdask.cli._kriging import check_distinct, has_time, new_locations_options, read_new_locations
 from tlrdask.cli._map import check_map, draw_map
 from tlrdask.cli._tables import write_table
 from tlrdask.gp import GaussianProcess
@@ -34,11 +35,12 @@ def predict(
     """Write the table NEW, or a grid, with the mean and standard deviation that MODEL predicts for each row.
 
     The new columns are mean and std. A grid runs from end to end of the data, with its first coordinate changing
-    fastest, and is not for a model with covariates. --map needs two coordinates and tlrdask[plot].
+    fastest, and is not for a model with covariates. --map needs tlrdask[plot], and two coordinates at one time.
     """
     table, X, W = read_new_locations(model, output, **where)
     if picture:
-        check_map(picture, X.shape[1])
+        is_at_one_time = X.shape[1] == 3 and not np.ptp(X[:, 2]) and has_time(GaussianProcess.load(model))
+        check_map(picture, 2 if is_at_one_time else X.shape[1])
         check_distinct("--map", picture, model, where["new"])
     with connect() as device:
         process = GaussianProcess.load(model, device=device, progress=progress)
@@ -46,5 +48,5 @@ def predict(
     columns = {"mean": found[0], "std": found[1]} if std else {"mean": found}
     write_table(output, columns, beside=table)
     if picture:
-        draw_map(picture, table, columns, lonlat=process.lonlat, grid=where["grid"])
+        draw_map(picture, table, columns, lonlat=process.lonlat, grid=where["grid"] and where["grid"][:2])
     click.echo(f"Wrote {len(table.values):,} predictions to {output}")

@@ -8,12 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from tlrdask.compress.expansion import expand
 from tlrdask.gp._posterior import Posterior
 from tlrdask.gp._structure import angle_of, matern_terms
 
 _BINS = 20
 _PAIRS = 1_000_000
 _PILOT = 1000
+_LENGTH_SCALES = 4.0
 _SECTOR = math.cos(math.radians(22.5))
 
 
@@ -52,6 +54,33 @@ def variograms(posterior: Posterior) -> list[Variogram]:
         distances = np.linspace(0, reach, 200)
         curve = np.mean(posterior.nugget) + _semivariances(posterior, distances, directions).mean(axis=1)
         found.append(Variogram(axis, next(means), next(means), counts[counts > 0], np.array([distances, curve])))
+    return found
+
+
+def space_time_variograms(posterior: Posterior) -> list[Variogram]:
+    """In space, as axis 0, and in time, which is the last coordinate. The model's is a mean over the same pairs."""
+    data = posterior.data
+    residuals = data.values - data.basis @ posterior.regression[0][:, 0]
+    expansion = expand(posterior.kernel, data.points)
+    assert expansion
+    scaled = expansion.features / expansion.scales
+    reach = min(_LENGTH_SCALES, float(np.linalg.norm(np.ptp(scaled, axis=0))) / 2)
+    first, second = _pairs(scaled, reach, np.random.default_rng(0)).T
+    gaps = data.points[first] - data.points[second]
+    scaled_gaps = scaled[first] - scaled[second]
+    halves = (residuals[first] - residuals[second]) ** 2 / 2
+    origin = np.zeros((1, gaps.shape[1]))
+    expected = np.mean(posterior.nugget) + posterior.kernel(origin, origin)[0, 0] - posterior.kernel(origin, gaps)[0]
+    found = []
+    for axis, own in enumerate((slice(None, -1), slice(-1, None))):
+        chosen = np.linalg.norm(scaled_gaps[:, own], axis=1) > _SECTOR * np.linalg.norm(scaled_gaps, axis=1)
+        lags = np.linalg.norm(gaps[chosen, own], axis=1)
+        bins = np.minimum(lags / lags.max(initial=0.0) * _BINS, _BINS - 1).astype(int)
+        counts = np.bincount(bins)
+        means = [
+            np.bincount(bins, x)[counts > 0] / counts[counts > 0] for x in (lags, halves[chosen], expected[chosen])
+        ]
+        found.append(Variogram(axis, means[0], means[1], counts[counts > 0], np.array([means[0], means[2]])))
     return found
 
 

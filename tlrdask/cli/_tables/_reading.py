@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ._binary import read_npy, read_parquet, read_workbook
+from ._dates import holds_dates, parse_dates
 from ._decoding import decode
 from ._missing import find_sentinels, is_declared
 from ._names import find_column
@@ -17,11 +18,18 @@ from ._unpacking import NPY, PARQUET, ZIP, read_bytes
 
 
 def read_table(
-    path: FilePath, columns: Sequence[str] | None = None, *, drop_missing: bool = False, missing: Sequence[str] = ()
+    path: FilePath,
+    columns: Sequence[str] | None = None,
+    *,
+    drop_missing: bool = False,
+    missing: Sequence[str] = (),
+    time: str | None = None,
+    needs_dates: bool = False,
 ) -> Table:
     """Read ``columns``, which are names or positions counted from 1, or else all columns.
 
     The words and numbers in ``missing`` count as missing, beside empty cells, NA, NaN, infinities and NOAA's MM.
+    The one of the columns that is ``time`` may hold dates, or must with ``needs_dates``.
     """
     missing = [*missing, "MM"]
     with naming_file(path):
@@ -37,9 +45,16 @@ def read_table(
 
         values = np.empty((len(sheet.row_numbers), len(names)))
         table_shows_mark = table_evidence(source)
+        has_dates = False
         for column, index in enumerate(indices):
+            cells = source[index].cells
+            is_time = bool(columns and columns[column] == time)
             try:
-                values[:, column] = _numbers(source[index].cells, missing, table_shows_mark)
+                if is_time and (needs_dates or holds_dates(_texts(cells, missing))):
+                    has_dates = True
+                    values[:, column] = parse_dates(_texts(cells, missing))
+                else:
+                    values[:, column] = _numbers(cells, missing, table_shows_mark)
             except CellError as error:
                 raise TableError(f"{place(error.index, column)}: {error}") from None
         absent = ~np.isfinite(values) | is_declared(values, missing)
@@ -54,7 +69,7 @@ def read_table(
     for column, numbers in enumerate(values.T):
         for sentinel in find_sentinels(numbers[kept]):
             sentinels.setdefault(sentinel, place(int(np.argmax(kept & (numbers == sentinel))), column))
-    return Table(values[kept], names, dropped, sheet.notes, sentinels, source, kept)
+    return Table(values[kept], names, dropped, sheet.notes, sentinels, source, kept, has_dates)
 
 
 def _read_sheet(content: bytes, wanted: Sequence[str], missing: Sequence[str]) -> Sheet:
@@ -71,9 +86,14 @@ def _read_sheet(content: bytes, wanted: Sequence[str], missing: Sequence[str]) -
 def _numbers(cells: Any, missing: Sequence[str], table_shows_mark: Callable[[str], bool]) -> np.ndarray:
     if isinstance(cells, np.ndarray):
         return cells
-    if not isinstance(cells, tuple):  # From Arrow.
-        if str(cells.type).startswith(("double", "float", "halffloat", "int", "uint", "bool")):
-            return cells.cast("float64", safe=False).to_numpy()
-        cells = ["" if cell is None else str(cell) for cell in cells.to_pylist()]
-    cells = ["" if cell.strip() in missing else cell for cell in cells]
+    is_arrow = not isinstance(cells, tuple)
+    if is_arrow and str(cells.type).startswith(("double", "float", "halffloat", "int", "uint", "bool")):
+        return cells.cast("float64", safe=False).to_numpy()
+    cells = _texts(cells, missing)
     return parse_numbers(cells, decimal_mark(cells, table_shows_mark))
+
+
+def _texts(cells: Any, missing: Sequence[str]) -> list[str]:
+    listed = cells if isinstance(cells, tuple | np.ndarray) else cells.to_pylist()
+    texts = listed if isinstance(listed, tuple) else ("" if cell is None else str(cell) for cell in listed)
+    return ["" if text.strip() in missing else text for text in texts]

@@ -39,6 +39,7 @@ class Table(NamedTuple):
     sentinels: Mapping[float, str]  # Values that look like marks of missing ones, and where each first stands.
     source: Sequence[Column]  # Every column of the input, for `write_table` to copy.
     kept: np.ndarray  # Which of the input's rows are in `values`, as a mask.
+    has_dates: bool = False  # The column of times held dates, and `values` has them in days.
 
 
 @contextmanager
