@@ -5,8 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.gaussian_process import kernels as sklearn
 
+import tlrdask as tlr
 from tests.support import random_points
-from tlrdask.kernels import Exponential, Gaussian, Matern
+from tlrdask.kernels import Exponential, Gaussian, Matern, Periodic, Radial, Rotated
 
 
 @pytest.mark.parametrize("nu", [0.3, 0.5, 1.0, 1.5, 2.5, 7.2, 25.0, np.inf])
@@ -68,3 +69,42 @@ def test_points_with_nan_are_refused_and_those_without_coordinates_coincide():
     with pytest.raises(ValueError, match="NaN"):
         kernel(np.array([[0.0, np.nan]]), np.zeros((2, 2)))
     np.testing.assert_array_equal(kernel(np.zeros((2, 0)), np.zeros((3, 0))), np.full((2, 3), 3.0))
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_periodic_is_scikit_learns(dimension):
+    x = 20 * random_points(40, dimension) - 10
+    np.testing.assert_allclose(Periodic(0.7, 3.0, 2.0)(x, x), 2 * sklearn.ExpSineSquared(0.7, 3.0)(x), rtol=1e-12)
+
+
+def test_products_multiples_and_columns():
+    class Linear(Exponential):
+        def __call__(self, x, y):
+            return x @ y.T
+
+    x, first, second = random_points(20, 3), Rotated(Exponential((0.2, 1.0)), 30), Gaussian(1.0, 3.0)
+    kernel = np.float64(2) * sum([first.on([2, 0]) * second.on(-2), Linear(), second]) * 3
+    expected = first(x[:, [2, 0]], x[:, [2, 0]]) * second(x[:, 1], x[:, 1]) + x @ x.T + second(x, x)
+    np.testing.assert_allclose(kernel(x, x), 6 * expected)
+    assert 2 * second == Gaussian(1.0, 6.0)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: -2 * Gaussian(), "multiplier must be positive"),
+        (lambda: Gaussian() * np.dot, "wrap a function of distance in Radial"),
+        (lambda: Gaussian().on(["lon"]), "positions counted from 0"),
+        (lambda: Gaussian().on([0, 0]), "distinct"),
+        (lambda: Gaussian().on([2]), "from 0 to 1"),
+        (lambda: Gaussian((1, 2)).on([0]), "one for each axis"),
+        (lambda: Periodic(period=0), "period must be positive"),
+        (lambda: Radial(Gaussian()), "function of distance"),
+        (lambda: Radial(lambda r: 1 / r), "inf at r = 0"),
+        (lambda: Radial(lambda x, y: x), "one array of distances"),
+        (lambda: Radial(lambda r: 1.0), "a real number for each"),
+    ],
+)
+def test_mistakes_are_named_before_anything_is_computed(mistake, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        tlr.from_kernel(mistake(), random_points(5))

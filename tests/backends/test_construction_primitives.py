@@ -7,7 +7,7 @@ import scipy.special
 from tests.standin.places import place, running_on
 from tlrdask.backends import get_backend
 from tlrdask.backends.blocks import Blocks, covariance, reduce_rows
-from tlrdask.backends.interface import HINTS
+from tlrdask.backends.interface import ADD, HINTS, SET, TIMES
 from tlrdask.backends.matern import radial_of
 
 
@@ -23,7 +23,7 @@ def matern(nu, r):
 
 
 @pytest.mark.parametrize("nu", [0.5, 0.8, 1.5, 2.5, 4.0, np.inf])
-@pytest.mark.parametrize("add", [False, True])
+@pytest.mark.parametrize("add", [SET, ADD, TIMES])
 def test_covariances_of_ragged_ranges(backend, nu, add):
     x, y = np.random.default_rng(0).random((2, 3, 700))
     rows, columns, scales = np.array([5, 0, 1, 3]), np.array([600, 9, 1, 0]), np.array([0.3, 2.0, 0.1])
@@ -31,7 +31,8 @@ def test_covariances_of_ragged_ranges(backend, nu, add):
     left, right = (Blocks.of(backend.asarray(points)) for points in (x, y))
     ranges = left.column_range(starts, rows), right.column_range(starts, columns)
     covariance(Blocks.of(out).row_range(starts, rows), *ranges, radial_of(backend, nu, 2.0, scales), add=add)
-    values = 2 * matern(nu, np.linalg.norm((x.T[:9, None] - y.T) / scales, axis=2)) + 7 * add
+    values = 2 * matern(nu, np.linalg.norm((x.T[:9, None] - y.T) / scales, axis=2))
+    values = {SET: values, ADD: 7 + values, TIMES: 7 * values}[add]
     expected = np.full((9, 601), 7.0)
     expected[:5, :600], expected[5, 0] = values[:5, :600], values[5, 5]
     np.testing.assert_allclose(backend.to_host(out), expected, rtol=1e-13)

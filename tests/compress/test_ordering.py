@@ -1,13 +1,14 @@
 import shutil
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import tlrdask as tlr
-from tests.support import exponential, factor_error, random_points
+from tests.support import exponential, factor_error, norm, random_points
 from tlrdask.compress.ordering import choose_ordering, coarse_first_order, kd_order
 from tlrdask.kernels import Exponential, Gaussian, Matern
 
@@ -71,3 +72,49 @@ def test_a_checkpoint_keeps_its_order(tmp_path, begun, resumed):
     assert factor_error(again, exponential(points)) <= 1e-5
     with pytest.raises(tlr.StoreError, match="points differ"):
         factor(resumed, random_points(600, seed=1))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda unit: Exponential((0.5, 0.5, unit)),
+        lambda unit: Exponential(0.5).on([0, 1]) * Gaussian(unit).on([2]),
+        lambda unit: lambda x, y: Exponential((0.5, 0.5, unit))(x, y),
+    ],
+    ids=["scales", "product", "user's"],
+)
+def test_the_unit_of_time_does_not_change_the_order(make):
+    points = np.indices((12, 12, 12)).reshape(3, -1).T / 12
+    first, second = (tlr.from_kernel(make(unit), points * [1, 1, unit], tile_size=54) for unit in (1e-3, 86400.0))
+    np.testing.assert_array_equal(first.permutation, second.permutation)
+    assert (np.ptp(points[first.permutation[:54]], axis=0) <= 0.5).all()
+
+
+@pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")
+def test_matrices_in_different_scales_are_added_and_traced():
+    points = random_points(300)
+    kernels = Exponential((0.05, 1.0)), Exponential((1.0, 0.05))
+    first, second = (kernel(points, points) for kernel in kernels)
+    A, B = (tlr.from_kernel(kernel, points, tol=1e-9, tile_size=64).compute() for kernel in kernels)
+    C = tlr.from_array(exponential(points), points, tol=1e-9, tile_size=64)
+    assert not np.array_equal(A.permutation, B.permutation)
+    total = 2 * A.add_diagonal(1.0) - B + C
+    assert norm(total.to_dask_array().compute() - (2 * first + 2 * np.eye(300) - second + exponential(points))) < 1e-8
+    Z, inverse = tlr.cholesky(A.add_diagonal(1.0)).inverse().compute(), np.linalg.inv(first + np.eye(300))
+    assert tlr.trace(Z, B) == pytest.approx((inverse * second).sum())
+    with pytest.warns(da.PerformanceWarning, match="compressed again"):
+        assert float(tlr.trace(C, Z)) == pytest.approx((inverse * exponential(points)).sum())
+
+
+@pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")
+def test_a_checkpoint_that_ignored_the_scales_is_resumed_in_its_order(tmp_path):
+    def factor():
+        A = tlr.from_kernel(Exponential((0.05, 1.0)), random_points(300), tol=1e-6, tile_size=50)
+        return tlr.cholesky((2 * A).add_diagonal(0.1), checkpoint=tmp_path).compute()
+
+    with dask.config.set({"tlrdask.ordering": "kd"}):
+        first = factor()
+    shutil.rmtree(tmp_path / "columns-3")
+    again = factor()
+    np.testing.assert_array_equal(again.permutation, kd_order(random_points(300), 50))
+    assert again.logdet() == pytest.approx(first.logdet())
