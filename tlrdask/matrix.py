@@ -361,7 +361,7 @@ def _with_recipe(result: Matrix, operation: Callable[..., Matrix], *operands: Ma
     def make(**how: Any) -> Matrix:
         return operation(*(recipe.make(**how) for recipe in recipes))
 
-    recipe = Recipe(make, has_free_tiles=False, is_fixed=all(recipe.is_fixed for recipe in recipes))
+    recipe = Recipe(make, has_free_tiles=False, is_derived=True, is_fixed=all(recipe.is_fixed for recipe in recipes))
     return Matrix(result._header.with_recipe(recipe), result._data)
 
 

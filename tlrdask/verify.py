@@ -93,7 +93,7 @@ def _source_and_order(A: Matrix, entries: Any) -> tuple[Source, np.ndarray]:
         return FunctionSource(header.layout, entries, header.permutation, None), header.permutation
     if not isinstance(A._data, LocalPanels) and (source := source_of(A._data)) is not None:
         return source, header.permutation
-    if header.recipe is None:
+    if header.recipe is None or header.recipe.is_derived:
         raise ValueError(
             "this matrix no longer knows its true entries: give entries=, a function of two arrays of indices that "
             "returns their block, such as lambda i, j: a[np.ix_(i, j)]"

@@ -100,6 +100,8 @@ def test_matrices_in_different_scales_are_added_and_traced():
     assert not np.array_equal(A.permutation, B.permutation)
     total = 2 * A.add_diagonal(1.0) - B + C
     assert norm(total.to_dask_array().compute() - (2 * first + 2 * np.eye(300) - second + exponential(points))) < 1e-8
+    with pytest.raises(ValueError, match="give entries="):
+        tlr.true_error(2 * A)
     Z, inverse = tlr.cholesky(A.add_diagonal(1.0)).inverse().compute(), np.linalg.inv(first + np.eye(300))
     assert tlr.trace(Z, B) == pytest.approx((inverse * second).sum())
     with pytest.warns(da.PerformanceWarning, match="compressed again"):

@@ -21,6 +21,8 @@ class Recipe:
     make: Callable[..., Any]
     has_free_tiles: bool
     """The user has not asked for a tile size."""
+    is_derived: bool = False
+    """By arithmetic, so that it has no source of entries."""
     is_fixed: bool = False
     """It calls no function of the user's, and so always gives the same entries. ``make`` then takes an ``order``."""
 
