@@ -10,10 +10,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.gp.dense import Dense, field
 from tlrdask.gp import GaussianProcess, ModelFileError
-from tlrdask.kernels import Exponential, Gaussian, Matern, Rotated
+from tlrdask.kernels import Exponential, Gaussian, Matern, Periodic, Rotated
 
 VERSION_1 = Path(__file__).with_name("version_1.model")
 VERSION_2 = Path(__file__).with_name("version_2.model")
+VERSION_3 = Path(__file__).with_name("version_3.model")
 X, Y = field(30)
 
 
@@ -50,6 +51,16 @@ def test_version_2_stays_readable():
     assert (process.kernel_, process.method, process.covariate_names_) == (kernel, "reml", ("height",))
     assert process.log_likelihood_ == pytest.approx(dense.restricted_log_likelihood())
     assert_allclose(process.predict(X + 0.5, covariates=height), dense.mean_and_covariance(X + 0.5, height)[0])
+
+
+def test_version_3_stays_readable():
+    process = GaussianProcess.load(VERSION_3)
+    space, time = Rotated(Matern(1.5, (2.0, 0.5), 3.0), 30), Matern(np.inf, 9.0) + Periodic(2.0, 7.0, 0.5)
+    X, y = np.array([[0.0, 0, 0], [1, 0, 2], [0, 1, 5], [1, 1, 9], [2, 3, 1]]), np.array([1.0, 2, 4, 3, 5])
+    dense = Dense(space.on([0, 1]) * time.on([2]), 0.125, "constant", X, y)
+    assert (process.kernel_, process.coordinate_names_) == (dense.kernel, ("x", "y", "day"))
+    assert process.log_likelihood_ == pytest.approx(dense.log_likelihood())
+    assert_allclose(process.predict(X + 0.5), dense.mean_and_covariance(X + 0.5)[0])
 
 
 @pytest.mark.parametrize(
@@ -129,6 +140,9 @@ def test_a_failed_write_leaves_the_earlier_model(tmp_path, monkeypatch):
         ({"sample": VERSION_2, "header": {"covariates": 2}}, "damaged.*counts 2"),
         ({"sample": VERSION_2, "header": {"covariate_names": []}}, "damaged.*1 strings"),
         ({"sample": VERSION_2, "covariates": np.ones(4)}, "damaged.*one row for each"),
+        ({"sample": VERSION_3, "header": {"kernel": {"type": "radial"}}}, "damaged.*type 'radial'"),
+        ({"sample": VERSION_3, "header": {"kernel": {"type": "on", "kernel": 1, "columns": [0]}}}, "damaged"),
+        ({"sample": VERSION_3, "header": {"kernel": {"type": "product", "factors": [1]}}}, "damaged.*factors"),
         ({"nugget": np.nan}, "damaged.*NaN"),
     ],
 )
