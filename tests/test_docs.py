@@ -76,7 +76,9 @@ def test_every_option_has_help(command):
     assert [option.name for option in command.params if isinstance(option, click.Option) and not option.help] == []
 
 
-@pytest.mark.parametrize("number", range(len(EXAMPLES)))
+@pytest.mark.parametrize(
+    "number", [pytest.param(at, marks=[pytest.mark.cluster] * ("Client(" in code)) for at, code in enumerate(EXAMPLES)]
+)
 def test_an_example_runs(number, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert "assert " in EXAMPLES[number]
