@@ -1,5 +1,6 @@
 """The manual's code runs, its links lead somewhere, and everything public explains itself."""
 
+import contextlib
 import dataclasses
 import doctest
 import inspect
@@ -79,10 +80,15 @@ def test_every_option_has_help(command):
 @pytest.mark.parametrize(
     "number", [pytest.param(at, marks=[pytest.mark.cluster] * ("Client(" in code)) for at, code in enumerate(EXAMPLES)]
 )
-def test_an_example_runs(number, tmp_path, monkeypatch):
+def test_an_example_runs(number, tmp_path, monkeypatch, request):
+    names = {}
+    if "Client(" in EXAMPLES[number]:
+        # Starting its workers would take longer than the example.
+        client = request.getfixturevalue("client")
+        names["Client"] = lambda **options: contextlib.nullcontext(client)
     monkeypatch.chdir(tmp_path)
     assert "assert " in EXAMPLES[number]
-    exec(IMPORTS + EXAMPLES[number], {})
+    exec(IMPORTS + EXAMPLES[number].replace("from distributed import Client\n", ""), names)
 
 
 def test_the_page_on_arrays_runs(tmp_path, monkeypatch):

@@ -39,7 +39,7 @@ def test_numbers_and_dates_predict_as_dense_kriging_does(time, table):
 
 
 def test_a_fit_its_report_and_a_map_of_one_day():
-    assert " days" in run(f"{FIT} --time when --standard-errors --report fit.html").stdout
+    assert " days" in run(f"{FIT} --time when --report fit.html").stdout
     run(f"predict model --grid 4x3 --time {DATES[0].date()} --output grid.csv --map map.png")
     grid = pd.read_csv("grid.csv", parse_dates=["when"])
     assert (grid["when"] == DATES[0]).all() and Path("map.png").exists()

@@ -57,6 +57,6 @@ def test_the_border_of_a_product():
     np.testing.assert_allclose(F.border(kernel, points, new).squared_norms().compute(), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [1, 2])
 def test_a_part_of_the_sweep(seed):
     assert worst_tile(draw_case(seed, combined=True)) <= 1

@@ -60,6 +60,6 @@ def _reordered(matrix: M, like: Collection) -> M:
     spec = CompressSpec(header.layout, header.device, header.tol, config.precision == "mixed", False, workspace)
     positions = np.argsort(header.permutation)[order]
     dense = expand(matrix._lazy(), header.layout, positions, positions)
-    groups = like._lazy().groups
+    groups = list(like._lazy().groups)
     lazy = from_dask_array(tokenize(dense.name, spec, groups), dense, spec, groups, lacks_points=False)
     return type(matrix)(replace(header, name=lazy.name, permutation=order), lazy)

@@ -136,7 +136,7 @@ def _header_of(model: Model) -> dict[str, Any]:
         header["fit_nu"] = True  # It changes no prediction, so a reader may ignore it.
     angle, count = angle_of(model.kernel), model.data.covariates.shape[1]
     has_further_axes = model.data.lonlat and model.data.coordinates.shape[1] > 2
-    needs_tree = terms is None or has_further_axes or model.has_dates
+    needs_tree = terms is None or has_further_axes or model.has_dates or model.data.values.ndim > 1
     if needs_tree or count or model.data.method != "ml" or angle is not None:
         header |= {"version": 2, "method": model.data.method, "angle": angle}
         header |= {"covariates": count, "covariate_names": model.covariate_names}
