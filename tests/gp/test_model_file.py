@@ -63,6 +63,13 @@ def test_version_3_stays_readable():
     assert_allclose(process.predict(X + 0.5), dense.mean_and_covariance(X + 0.5)[0])
 
 
+def test_version_3_with_several_columns_stays_readable():
+    process = GaussianProcess.load(VERSION_3.with_name("version_3_columns.model"))
+    X, y = np.array([[0.0, 0], [1, 0], [0, 1], [1, 1]]), np.array([[1.0, 7], [2, 5], [4, 6], [3, 9]])
+    for found, column in zip(process.predict(X + 0.5).T, y.T, strict=True):
+        assert_allclose(found, Dense(Matern(1.5, 2.0), 0.125, "constant", X, column).mean_and_covariance(X + 0.5)[0])
+
+
 @pytest.mark.parametrize(
     ("options", "covariates", "version"),
     [
