@@ -3,6 +3,7 @@
 import sys
 import threading
 
+import dask
 import numpy as np
 from distributed import Client, LocalCluster
 
@@ -19,6 +20,7 @@ def diagonal(run, pivot, *inputs):
 
 
 if __name__ == "__main__":
+    dask.config.set({"tlrdask.stride": 3})
     tasks.diagonal = diagonal
     options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=3, threads_per_worker=2, processes=False, **options) as cluster, Client(cluster):
