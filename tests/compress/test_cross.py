@@ -80,8 +80,14 @@ def test_entries_by_index_are_not_sampled():
 
 
 @pytest.mark.parametrize(("construction", "least", "most"), [("auto", 0, 0.4), ("whole", 1, 1.1)])
-def test_how_many_entries_are_evaluated(construction, least, most):
-    sizes = []
+def test_how_many_entries_are_evaluated(construction, least, most, monkeypatch):
+    sizes, checked, blocks = [], [], KernelSource.blocks
+
+    def counting_checks(source, backend, rows, columns, scale):
+        checked.append(rows.counts @ columns.counts)
+        return blocks(source, backend, rows, columns, scale)
+
+    monkeypatch.setattr(KernelSource, "blocks", counting_checks)
 
     def counting(x, y):
         sizes.append(len(x) * len(y))
@@ -89,7 +95,8 @@ def test_how_many_entries_are_evaluated(construction, least, most):
 
     with dask.config.set({"tlrdask.construction": construction}):
         tlr.from_kernel(counting, tlr.problems.grid(128, 128), tol=1e-3, tile_size=256).compute()
-    assert least <= sum(sizes) / (128**4 / 2) <= most
+    assert least <= (sum(sizes) - sum(checked)) / (128**4 / 2) <= most
+    assert sum(checked) / (128**4 / 2) <= 0.1
 
 
 def source_and_spec(kernel, points, tol, tile_size, device="cpu"):

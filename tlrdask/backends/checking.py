@@ -54,6 +54,8 @@ def _add_extents(owner: Any, backend: Any, owned: list[int]) -> None:
         items = owner.values() if isinstance(owner, dict) else owner
         for item in {id(item): item for item in items}.values():
             _add_extents(item, backend, owned)
+    elif hasattr(owner, "owner"):
+        _add_extents(owner.owner, backend, owned)
     elif hasattr(owner, "arrays"):
         _add_extents(list(owner.arrays()), backend, owned)
     elif owner is not None and (type(owner) is np.ndarray) == (backend.device == "cpu"):

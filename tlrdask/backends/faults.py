@@ -25,7 +25,7 @@ def _find_fault(fields: Any, forms: Any, owned: Any) -> int:
     """The number of the first fault, or −1.
 
     ``fields`` has the address, rows, columns and step of each operand, the output first, and last the result's rows
-    and columns and two depths. ``forms`` has each operand's item size, its flag, and where its extents end in ``owned``.
+    and columns and two depths. ``forms`` has each operand's item size, its flag, and where its part of ``owned`` ends.
     """
     operands, count, sizes = len(fields) - 1, 0, fields[-1]
     # Each block as a span, with its number of lines, their length and their step.
