@@ -28,7 +28,7 @@ class _FirstCompilation(event.Listener):
     def on_start(self, _: Any) -> None:
         if not self._begun:
             self._begun = True
-            print("tlrdask: compiling its kernels, which takes about 12 s once on each machine", file=sys.stderr)
+            print("tlrdask: compiling its kernels, which takes about 15 s once on each machine", file=sys.stderr)
             if self._folder is None:
                 return
             # Without the lock, each process compiles for itself.
