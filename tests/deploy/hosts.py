@@ -1,12 +1,18 @@
 """The client's side of `test_hosts`. It runs in new namespaces, where it makes a network that leads nowhere else."""
 
+import collections
+import contextlib
+import fcntl
 import os
 import re
+import select
 import shlex
 import shutil
 import signal
+import struct
 import subprocess
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -15,6 +21,8 @@ HOME = SCRATCH / "home"
 """Each host has its own folder at this path."""
 ADDRESS = "10.77.0.{}".format
 SCHEDULER, WORKERS, CLIENT = 1, range(2, 6), 9
+DELAY = 1e-3
+"""Of each host's cable, in either direction."""
 
 
 def recipe():
@@ -27,11 +35,32 @@ def shell(script):
     subprocess.run(["sh", "-ec", script], check=True)
 
 
+def open_tap(name):
+    tap, set_interface, ethernet_frames = os.open("/dev/net/tun", os.O_RDWR), 0x400454CA, 0x1002
+    fcntl.ioctl(tap, set_interface, struct.pack("16sH22x", name.encode(), ethernet_frames))
+    return tap
+
+
+def lay_cable(first, second):
+    """Two interfaces, and a process that passes frames between them late. Not every kernel has netem."""
+    ends, frames = (open_tap(first), open_tap(second)), collections.deque()
+    if os.fork():
+        return
+    while True:
+        timeout = max(frames[0][0] - time.monotonic(), 0) if frames else None
+        for end in select.select(ends, [], [], timeout)[0]:
+            frames.append((time.monotonic() + DELAY, ends[end == ends[0]], os.read(end, 2048)))
+        while frames and frames[0][0] <= time.monotonic():
+            with contextlib.suppress(OSError):  # The link is down.
+                os.write(*frames.popleft()[1:])
+
+
 def start_host(number, command):
     name = f"host{number}"
+    lay_cable(name, "eth0")
     shell(f"""
         ip netns add {name}
-        ip link add {name} type veth peer name eth0 netns {name}
+        ip link set eth0 netns {name}
         ip link set {name} master switch up
         ip -n {name} address add {ADDRESS(number)}/24 dev eth0
         ip -n {name} link set eth0 up
@@ -84,6 +113,14 @@ def use_cluster(hosts, command):
     holders = {address for addresses in client.who_has(F).values() for address in addresses}
     assert holders == set(homes)
     print("factored and solved", flush=True)
+
+    shell(f"ip link set host{WORKERS[0]} down")
+    again = client.compute(tlr.cholesky(A, shift=1.0).logdet())
+    time.sleep(2)
+    assert not again.done()
+    shell(f"ip link set host{WORKERS[0]} up")
+    assert again.result() == pytest.approx(np.linalg.slogdet(dense + np.eye(800))[1], abs=1e-4)
+    print("waited for a host that was cut off", flush=True)
 
     F.compute().save("kept.zarr")
     for refused in (F.save, lambda path: tlr.cholesky(A, checkpoint=path + ".run").compute()):

@@ -16,7 +16,7 @@ ISOLATED = ["unshare", "--map-root-user", "--net", "--mount", "--pid", "--mount-
 def why_no_hosts():
     if missing := [program for program in ("unshare", "ip", "mount", "openssl") if not shutil.which(program)]:
         return f"needs {' and '.join(missing)}"
-    script = "mount -t tmpfs none /run; ip netns add host; ip link add type bridge; ip link add type veth"
+    script = "mount -t tmpfs none /run; ip netns add host; ip link add type bridge; ip tuntap add mode tap"
     trial = subprocess.run([*ISOLATED, "sh", "-ec", script], capture_output=True, text=True)
     return trial.returncode and f"network namespaces cannot be made here: {trial.stderr.strip()}"
 
