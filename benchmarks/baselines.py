@@ -16,7 +16,7 @@ _GRIDS = ((128, 96), (24, 24, 20))
 _TOL = 1e-6
 
 
-def _lapack(kernel: tlr.kernels.Exponential, points: np.ndarray) -> float:
+def lapack(kernel: tlr.kernels.Exponential, points: np.ndarray) -> float:
     factor = scipy.linalg.cholesky(kernel(points, points).T, lower=True, overwrite_a=True, check_finite=False)
     return 2 * np.log(factor.diagonal()).sum()
 
@@ -38,12 +38,12 @@ def _george(kernel: tlr.kernels.Exponential, points: np.ndarray) -> float:
     return process.solver.log_determinant
 
 
-def _ours(kernel: tlr.kernels.Exponential, points: np.ndarray) -> float:
+def ours(kernel: tlr.kernels.Exponential, points: np.ndarray) -> float:
     return tlr.cholesky(tlr.from_kernel(kernel, points, tol=_TOL)).logdet().compute()
 
 
 def run() -> list[Row]:
-    solvers = {"LAPACK": _lapack, "dask.array": _dask, "tlrdask": _ours}
+    solvers = {"LAPACK": lapack, "dask.array": _dask, "tlrdask": ours}
     common.warm_up()
     rows = []
     for grid in _GRIDS:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import os
+import statistics
 from pathlib import Path
 
 import dask
@@ -43,12 +44,12 @@ def in_phases(grid: tuple[int, ...], tol: float, largest_error: float | None, re
         tol = min(float(f"{0.85 * tol * largest_error / error:.1e}"), _LOOSEST_TOL)
         if tol == used:
             break
-    report = F.report
+    times = [factor]
     for _ in range(repeats - 1):
         F = None
-        F, again = timed(tlr.cholesky(A).compute)
-        if again < factor:
-            factor, report = again, F.report
+        F, seconds = timed(tlr.cholesky(A).compute)
+        times.append(seconds)
+    factor, report = statistics.median(times), F.report
     b, n = np.ones(A.shape[0]), A.shape[0]
     with dask.config.set(num_workers=1):
         on_one_thread = {
@@ -60,6 +61,7 @@ def in_phases(grid: tuple[int, ...], tol: float, largest_error: float | None, re
         "tile": A.tile_size,
         "build s": build,
         "factor s": factor,
+        "spread": f"{min(times):.3g} to {max(times):.3g}",
         "solve s": timed(lambda: F.solve(b), 5)[1],
         "product s": timed(lambda: A @ b, 5)[1],
         **on_one_thread,
@@ -127,10 +129,10 @@ def against(row: Row, peer: Row, rate: float) -> Row:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES), metavar="CASE", help="A to E; all by default")
+    parser.add_argument("cases", nargs="*", default=list(CASES), metavar="CASE", help="A to F; all by default")
     parser.add_argument("--peer", help="H2Opus's figures, in the form of benchmarks/h2opus.json")
     parser.add_argument("--workers", type=int, default=2, help="worker processes for the cluster run; 0 skips it")
-    parser.add_argument("--repeats", type=int, default=2, help="factorizations on threads, of which the fastest counts")
+    parser.add_argument("--repeats", type=int, default=3, help="factorizations on threads, of which the median counts")
     parser.add_argument("--no-baselines", action="store_true")
     parser.add_argument("--gpu", action="store_true", help="run on a LocalCUDACluster instead")
     parser.add_argument("--json", help="also write the results to this file")
@@ -152,8 +154,8 @@ def main() -> None:
             row |= on_workers(grid, row["tol"], options.workers) if options.workers else {}
             row["of GEMM %"] = 100 * row["GFLOP/s"] / rate
         rows.append({"case": name, **row})
-    times = ["case", "tol", "tile", "build s", "factor s", "both s", "workers s", "solve s", "product s", "error"]
-    common.print_table("Times", rows, [*times, "true error", "solve, 1 thread", "product, 1 thread"])
+    times = ["case", "tol", "tile", "build s", "factor s", "spread", "both s", "workers s", "solve s", "product s"]
+    common.print_table("Times", rows, [*times, "error", "true error", "solve, 1 thread", "product, 1 thread"])
     sizes = ["case", "L GiB", "peak GiB", "entries %", "tasks", "GFLOP/s", "of GEMM %"]
     common.print_table(f"Memory and work (float64 GEMM runs at {rate:.0f} GFLOP/s)", rows, sizes)
     common.print_table("Seconds by phase, over all threads", [{"case": row["case"], **row["phases"]} for row in rows])

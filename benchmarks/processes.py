@@ -36,7 +36,7 @@ def measure(case: str, workers: int, repeats: int, shards: int | None) -> Row:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=["A", "D"], metavar="CASE", help="A to E; A and D by default")
+    parser.add_argument("cases", nargs="*", default=["A", "D"], metavar="CASE", help="A to F; A and D by default")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--shards", type=int, help="on the workers, in place of the automatic number")

@@ -111,11 +111,11 @@ def test_unfused_stages_change_nothing(device):
 
 
 @pytest.mark.parametrize("workers", [0, 6])
-def test_the_graph_for_many_threads(device, monkeypatch, workers):
+def test_the_graph_for_many_workers(device, monkeypatch, workers):
     monkeypatch.setattr("tlrdask.collection.sizing.Resources.find", lambda: Resources(6, workers, 2**40))
     points = random_points(330)
     A = tlr.from_kernel(tlr.kernels.Exponential(0.2), points, tol=1e-6, tile_size=40, device=device)
-    with dask.config.set({"tlrdask.shards": 6, "tlrdask.band": 2, "tlrdask.ranges": 2}):
+    with dask.config.set({"tlrdask.shards": 3, "tlrdask.stride": 2}):
         F = tlr.cholesky(A)
     assert factor_error(F, exponential(points)) <= 1e-5
 

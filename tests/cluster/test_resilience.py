@@ -98,12 +98,12 @@ def test_a_worker_killed_in_any_stage_costs_only_time(client, cluster, tmp_path,
 
 @pytest.mark.parametrize(
     ("stages", "config"),
-    [("compression offer ahead near pivot step", {"ranges": 0}), ("share sample reduce project", {"ranges": 2})],
+    [("compression lead step", {}), ("share sample trsm", {"fuse": False})],
 )
 def test_so_does_one_killed_in_the_graph_for_many_workers(client, cluster, tmp_path, monkeypatch, stages, config):
     monkeypatch.setattr(Resources, "find", lambda: Resources(6, 6, 2**40))
     A = tlr.from_kernel(tlr.kernels.Exponential(0.2), POINTS, tol=TOL, tile_size=60)
-    config = {f"tlrdask.{name}": value for name, value in ({"shards": 6, "band": 2, "stride": 2} | config).items()}
+    config = {f"tlrdask.{name}": value for name, value in ({"shards": 3, "stride": 2} | config).items()}
     with dask.config.set(config):
         F = tlr.cholesky(A.compute(scheduler="threads") if "share" in stages else A)
     undisturbed = F.solve(B).compute(scheduler="threads")

@@ -32,17 +32,17 @@ def run_column(history, tiles, column, job="job", rounds=((1, 0, 0),)):
     history.hear(common | {"kind": "tiles", "nbytes": 10, "rows": rows, "ranks": ranks, "rounds": rounds})
 
 
-@pytest.mark.parametrize(("pivot", "band"), [(None, 0), ("frobenius", 0), (None, 2)])
-def test_a_record_agrees_with_the_factor_and_counts_recomputed_tiles_once(pivot, band):
+@pytest.mark.parametrize(("pivot", "shards"), [(None, 1), ("frobenius", 1), (None, 3)])
+def test_a_record_agrees_with_the_factor_and_counts_recomputed_tiles_once(pivot, shards):
     matrix = tlr.from_kernel(tlr.kernels.Exponential(0.2), random_points(900), tol=1e-4, tile_size=128)
     events, history = [], History()
-    config = {"tlrdask.shards": 4, "tlrdask.band": band, "tlrdask.ranges": 2} if band else {}
+    config = {"tlrdask.shards": shards, "tlrdask.stride": 2}
     with listening(events.append), dask.config.set(config):
         factor = tlr.cholesky(matrix, pivot=pivot).compute()
     for event in events:
         history.hear(event)
     (record,), report = history.records.values(), factor.report
-    assert record.flops == pytest.approx(report.flops) and ("ahead" in record.seconds) == bool(band)
+    assert record.flops == pytest.approx(report.flops)
     assert np.sum(record.rounds, axis=0)[:2].tolist() == [report.batches, report.rounds]
     for event in events:
         history.hear(event)
