@@ -11,6 +11,8 @@ from tests.standin.places import place, running_on
 from tlrdask.backends import checking
 from tlrdask.collection import checks
 
+# For the processes that run the tests: two of them on two cores would each spin in BLAS while the other works.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # In the environment too, for worker processes.
 checking.IS_ON = os.environ.setdefault("TLRDASK_CHECK_BLOCKS", "1") == "1"
 

@@ -6,7 +6,7 @@
 | 101 tile rows | gives each tile a share of tol | here |
 | 1,025 rows in a tile | factors it in higher blocks | here |
 | 3 vectors (9 in a product) | takes them together through a diagonal tile | here |
-| 4,096 observations | lets Dask cut empty arrays into chunks | here |
+| 4,096 observations | lets Dask cut empty arrays into chunks | here, and below it in `gp/` |
 | 4,097 rows | expands a matrix in several chunks | here |
 | 2 threads | gives work to the pool, and builds the matrix ahead | here, `test_contract.py`, `test_workflows.py` |
 | 2 workers | deals the rows out in blocks | `test_graph_shapes.py` |
@@ -49,8 +49,8 @@ def test_counts_of_vectors():
         np.testing.assert_allclose(dense @ F.solve(b), b, atol=1e-6)
 
 
-@pytest.mark.parametrize("n", [4095, 4096])
-def test_the_default_model(n):
+def test_the_default_model():
+    n = 4096
     X, y = waves(n)
     model, new = GaussianProcess(KERNEL, nugget=0.01, optimize=False).fit(X, y), random_points(1025, seed=1)
     dense = Dense(KERNEL, 0.01, None, X, y)
@@ -59,7 +59,7 @@ def test_the_default_model(n):
     np.testing.assert_allclose([found, deviation], [mean, np.sqrt(covariance.diagonal())], atol=1e-5)
     row = np.linalg.solve(dense.K, np.eye(n)[7])
     assert model.leave_one_out()[0][7] == pytest.approx(y[7] - row @ y / row[7], abs=1e-4)
-    draws = model.sample_y(new[: n - 3071], 50)[:20]
+    draws = model.sample_y(new, 50)[:20]
     assert np.abs((draws.mean(axis=1) - mean) / deviation).max() < 4.5 / np.sqrt(50)
 
 

@@ -97,6 +97,7 @@ from tlrdask.backends.threads import HELPERS, POOL
 from tlrdask.cluster import cores
 
 warnings.simplefilter("ignore")
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in the background starts without it.
 cores.CPU_COUNT = 4
 dask.config.set(num_workers=4)
 A = tlr.problems.covariance(tlr.problems.grid(40, 40), tol=1e-6, tile_size=400).compute()

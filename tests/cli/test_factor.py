@@ -72,7 +72,7 @@ def test_the_matrix_waits_on_disk_and_a_resumed_run_builds_only_what_is_left(tmp
         if key_split(key) == "tlr-compression":
             held.append(sizeof(result))
             if held[-1] >= 5000:
-                built.append(key[1])
+                built.extend(getattr(result, "panels", None) or [result.index])
 
     options = "--grid", "24x24", "--tile-size", 96, "--tol", 1e-6, "--checkpoint", tmp_path / "run"
     with Callback(posttask=watch):

@@ -45,7 +45,9 @@ class Assassin(WorkerPlugin):
 
     def transition(self, key, start, finish, **kwargs):
         stage = key[0].split("-")[1] if finish == "executing" and type(key) is tuple else None
-        if stage in self.stages and key[2 if stage in ("forward", "back") else 1] >= 2:
+        # Where each key has its column or its group.
+        at, least = {"forward": (2, 1), "back": (2, 1), "share": (1, 1), "compression": (3, 2)}.get(stage, (1, 2))
+        if stage in self.stages and key[at] >= least:
             with contextlib.suppress(FileExistsError):
                 (self.folder / stage).touch(exist_ok=False)
                 os.kill(os.getpid(), signal.SIGKILL)
@@ -179,7 +181,7 @@ def test_stages_start_again_when_their_inputs_were_recomputed():
     with dask.config.set({"tlrdask.fuse": False}):
         F = lazy_factor()
     graph = dict(F.__dask_graph__())
-    (sample,) = (key for key in graph if key[0].startswith("tlr-sample") and key[1:] == (2, 0, 1, 0))
+    (sample,) = (key for key in graph if key[0].startswith("tlr-sample") and key[1:] == (2, 0, 1))
     stale = dask.get(graph, sample)
     flipped = stale.map_arrays(np.negative)
     expected = F.logdet().compute()
@@ -198,7 +200,7 @@ def test_a_worker_that_joins_gets_shards(client, cluster, tmp_path):
     lazy_factor().logdet().compute()
     with get_task_stream() as stream:
         F = tlr.cholesky(tlr.from_kernel(gated, POINTS, tol=TOL, tile_size=100)).persist()
-        wait_until(lambda: len(cluster.scheduler.plugins["tlrdask"].jobs) == 2)
+        wait_until(lambda: len(cluster.scheduler.plugins["tlrdask"].jobs) == 1)
         cluster.scale(3)
         client.wait_for_workers(3)
         gate.touch()

@@ -22,7 +22,7 @@ def factor(n=512):
 
 def test_bars_reach_the_end_on_stderr_and_only_inside_the_block(scheduler, capsys):
     with progress(True), progress(True):
-        factor().logdet().compute()
+        tlr.cholesky(tlr.problems.covariance(tlr.problems.grid(32, 16), tile_size=128).compute()).logdet().compute()
     out, err = capsys.readouterr()
     assert not out
     for label in ("compress", "cholesky, 512 rows"):

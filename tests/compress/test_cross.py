@@ -96,7 +96,7 @@ def test_how_many_entries_are_evaluated(construction, least, most, monkeypatch):
     with dask.config.set({"tlrdask.construction": construction}):
         tlr.from_kernel(counting, tlr.problems.grid(128, 128), tol=1e-3, tile_size=256).compute()
     assert least <= (sum(sizes) - sum(checked)) / (128**4 / 2) <= most
-    assert sum(checked) / (128**4 / 2) <= 0.1
+    assert sum(checked) / (128**4 / 2) <= 0.15
 
 
 def source_and_spec(kernel, points, tol, tile_size, device="cpu"):

@@ -14,7 +14,7 @@ _diagonal = tasks.diagonal
 
 
 def diagonal(run, pivot, *inputs):
-    if pivot.index == 9:
+    if pivot.index == 12:
         threading.Event().wait()
     return _diagonal(run, pivot, *inputs)
 

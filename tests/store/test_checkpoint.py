@@ -80,7 +80,7 @@ def test_resuming_gives_the_undisturbed_factor(kind, first, second, tmp_path):
     for columns in (6, 5, 2):
         cut_back(tmp_path, columns)
         lazy = run(second)
-        assert columns_to_run(lazy, "diagonal") == list(range(columns, 6))
+        assert columns_to_run(run(second | {"fuse": False}), "diagonal") == list(range(columns, 6))
         assert len(columns_to_run(lazy, "compress")) == 6 - columns
         F = lazy.compute()
         np.testing.assert_array_equal(F.permutation, expected.permutation)

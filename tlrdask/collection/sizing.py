@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 import logging
 import math
+import traceback
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -128,7 +130,14 @@ def check_layout(layout: Layout, resources: Resources, *, memory: bool) -> None:
         _check_memory(layout, resources)
     if slowness := _slowness(layout):
         advice = "Leave tile_size (--tile-size) out to have it chosen."
-        warnings.warn(f"tile_size={m} will be very slow: {slowness}. {advice}", PerformanceWarning, stacklevel=4)
+        message = f"tile_size={m} will be very slow: {slowness}. {advice}"
+        warnings.warn(message, PerformanceWarning, stacklevel=_level_of_the_user())
+
+
+def _level_of_the_user() -> int:
+    """The first frame outside the package, counted from the caller."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    return next((level for level, name in enumerate(modules) if not name.startswith("tlrdask.")), 1)
 
 
 def _slowness(layout: Layout) -> str | None:

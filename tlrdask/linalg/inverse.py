@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from tlrdask.backends import Array, Backend, backend_of
-from tlrdask.backends.blocks import ALL, DOUBLE, Blocks, multiply
+from tlrdask.backends.blocks import ALL, DOUBLE, Blocks, copy, multiply
 from tlrdask.linalg.accuracy import Accuracy, choose_unit
 from tlrdask.linalg.ara import Ara, AraState
 from tlrdask.linalg.batching import Chooser
@@ -26,7 +26,7 @@ from tlrdask.linalg.spec import FactorSpec
 from tlrdask.linalg.step import shard_ara
 from tlrdask.linalg.summary import Summary
 from tlrdask.tiles.low_rank import LowRankTiles, NewTerms, Pairs, Terms
-from tlrdask.tiles.panel import Diagonal, FactorPanel, MatrixPanel, mirrored, padded
+from tlrdask.tiles.panel import Diagonal, FactorPanel, MatrixPanel, padded
 from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.rows import TileRows
 from tlrdask.tiles.shard import Shard, new_version
@@ -189,6 +189,14 @@ def tile_inverse(backend: Backend, diagonal: Diagonal) -> Array:
     return backend.pack(tile)
 
 
+def _plus_transpose(tile: Array, size: int) -> Array:
+    """X + Xᵀ for a tile's leading block X. Unlike NumPy's arithmetic, this has the pool's threads."""
+    total = backend_of(tile).empty((size, size), np.float64)
+    block = Blocks.of(tile).top(size).column_range(0, size)
+    copy(copy(Blocks.of(total), block), block.T, add=True)
+    return total
+
+
 def finish_column(
     spec: FactorSpec, column: FactorColumn, own: Array, parts: Sequence[LastTiles]
 ) -> tuple[MatrixPanel, Work]:
@@ -208,9 +216,9 @@ def finish_column(
                 solved = diagonal.apply(weights.stacked(), inverse=True, transposed=True)
                 multiply(Blocks.of(tile[None]), u.T, Blocks.of(backend.xp.ascontiguousarray(solved)), -0.5, add=True)
             # The errors of the tiles below make the product a little asymmetric.
-            packed += backend.pack((tile + tile.T)[: diagonal.size, : diagonal.size])
-        lower = backend.xp.abs(backend.unpack(packed, diagonal.size))
-        norm = max(float((lower.sum(axis=0) + lower.sum(axis=1) - lower.diagonal()).max()), _heaviest(below)[0])
+            packed += backend.pack(_plus_transpose(tile, diagonal.size))
+        row_sums = backend.symmetric(backend.xp.abs(packed), backend.asarray(np.ones((1, diagonal.size))))
+        norm = max(float(row_sums.max()), _heaviest(below)[0])
     whole = sum((part.work for part in parts), work)
     return MatrixPanel(column.position, packed, below, scale.unit, scale.tol, norm, whole), work
 
@@ -224,7 +232,9 @@ def start_row(spec: FactorSpec, finished: MatrixPanel, panel: FactorPanel) -> In
     limit = Accuracy(finished.tol / finished.unit, 0.0, m, spec.mixed).single_limit(finished.norm * reach)
     if not factor_row.single.weights.max(initial=0.0) < limit:
         factor_row = factor_row.widened()
-    tile = Blocks.of(backend.xp.ascontiguousarray(padded(mirrored(backend.unpack(finished.diagonal, size)), m)))
+    whole = _plus_transpose(backend.unpack(finished.diagonal, size), size)
+    whole.reshape(-1)[:: size + 1] *= 0.5
+    tile = Blocks.of(padded(whole, m))
     addends = []
     for part in factor_row.parts:
         u = backend.empty(part.u.shape, part.u.dtype)
