@@ -26,6 +26,8 @@ name, hint = intrinsics._PAUSES["aarch64"]
 for text in texts:
     text = text.replace("declare void @llvm.x86.sse2.pause()", f"declare void @{name}(i32)")
     text = text.replace("@llvm.x86.sse2.pause()", f"@{name}({hint})")
+    # Emitting the code for x86 has put this into Numba's counting of references.
+    text = text.replace("llvm.x86.atomic.sub.cc.i64", "count_down").replace("i64, i32 immarg)", "i64, i32)")
     module = binding.parse_assembly(re.sub(r"target (triple|datalayout) = .*", "", text))
     module.triple, module.data_layout = triple, str(machine.target_data)
     module.verify()
