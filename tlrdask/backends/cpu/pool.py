@@ -137,16 +137,18 @@ def _share(caller: int, function: int, arguments: int, costs: int, operations: i
     if own[threads.OBSERVER]:
         call(own[threads.OBSERVER], (job, scratch))
         return
-    helpers = min(limit - load(board + 8 * threads.RUNNING), load(board + 8 * threads.HELPERS), pieces - 1)
+    helpers = min(load(board + 8 * threads.HELPERS), pieces - 1)
     for at in range(0 if own[threads.URGENT] else _URGENT_SLOTS, threads.SLOTS if helpers > 0 else 0):
         slot = board + 8 * (threads.FIRST_SLOT + at * threads.SLOT_WORDS)
         if not load(slot + _IS_TAKEN) and not exchange(slot + _IS_TAKEN, 1):
             store(slot + _JOB, job)
             store(slot + _DONE, 0)
             store(slot + _TICKETS, pieces * _TOTAL)
-            _wake(board, helpers)
-            while _take(slot, _FRONT, scratch):
-                pass
+            while True:
+                # Before each piece, since a task that ends meanwhile leaves its thread to a helper.
+                _wake(board, min(helpers, limit - load(board + 8 * threads.RUNNING)))
+                if not _take(slot, _FRONT, scratch):
+                    break
             while load(slot + _DONE) < pieces:
                 _wait_a_moment(board)
             store(slot + _IS_TAKEN, 0)
