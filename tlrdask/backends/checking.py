@@ -6,12 +6,12 @@ in this mode. It about doubles the time in Python, and `TLRDASK_CHECK_BLOCKS=1` 
 
 from __future__ import annotations
 
-import functools
 import os
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+
+from tlrdask.backends import get_backend
 
 IS_ON = os.environ.get("TLRDASK_CHECK_BLOCKS") == "1"
 
@@ -33,17 +33,10 @@ def check(name: str, out: Any, shape: tuple[Any, Any], inputs: list[Any], depths
         own[0], own[1], own[2], own[3] = blocks.address, blocks.rows, blocks.columns, blocks.step
         _add_extents(blocks.owner, blocks.backend, owned)
         forms += blocks.itemsize, blocks.transposed, len(owned)
-    fault = _find_fault()(fields.reshape(len(fields), 4, -1), np.array(forms), np.array(owned, np.int64))
+    host: Any = get_backend("cpu")
+    fault = host.find_fault(fields.reshape(len(fields), 4, -1), np.array(forms), np.array(owned, np.int64))
     if fault >= 0:
         raise AssertionError(f"{name}: {_FAULTS[fault]}")
-
-
-@functools.cache
-def _find_fault() -> Callable[..., int]:
-    # Imported late, as the compiled kernels are.
-    from tlrdask.backends.faults import find_fault
-
-    return find_fault
 
 
 def _add_extents(owner: Any, backend: Any, owned: list[int]) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import functools
 import math
 from typing import Any
 
@@ -29,6 +30,13 @@ class CpuBackend:
     device: Device = "cpu"
     xp: Any = np
     reads_freely = True
+
+    @functools.cached_property
+    def find_fault(self) -> Any:
+        """For the checked mode of any device, and compiled only for that."""
+        from tlrdask.backends.cpu.faults import find_fault
+
+        return find_fault
 
     def asarray(self, array: Array) -> np.ndarray:
         return array.get() if on_device(array) else array

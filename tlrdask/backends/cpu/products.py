@@ -19,6 +19,8 @@ _LONGEST = 2048
 _DEEPEST = 256
 _STREAMS = 4
 """A product with one vector waits for memory, which serves a few long streams faster than one."""
+_STREAM_BYTES = 1024
+"""Of each row of b, the least that a thread takes in such a product. Shorter runs are not fetched ahead."""
 _GRAIN = 12
 """Threads share rows in multiples of this, which fill the loops' blocks."""
 
@@ -163,6 +165,8 @@ def _multiply_part(arguments: int, op: int, start: int, stop: int, whole: int, s
     # Each part converts all of b that it needs, so then it had better have many rows.
     row_grain = 4 * _GRAIN if b_size > size or (a_flag and b_flag) else _GRAIN
     column_grain = _GRAIN if is_dots else 2 * VECTOR_BYTES // size
+    if not is_dots and all_rows <= OUTER_ROWS:
+        column_grain = _STREAM_BYTES // b_size
     rows, columns = all_rows, all_columns
     if whole > 1 and rows * column_grain > columns * row_grain:
         first = cut(rows, row_grain, start, whole)
