@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import tlrdask as tlr
-from tests.support import random_points
+from tests.support import random_points, wait_until
 from tlrdask.cli._report import check_report, write_report
 
 PNG = b"\x89PNG"
@@ -71,6 +71,21 @@ def test_representations_compute_nothing(matrix, factor):
     assert "lazy" in texts[0]
     assert "frobenius" in texts[1]
     assert f"largest {np.tril(factor.ranks, -1).max()}" in texts[2]
+
+
+def test_a_persisted_factor_shows_its_bytes_and_ranks(scheduler):
+    A = tlr.from_kernel(tlr.kernels.Exponential(0.2), random_points(300), tol=1e-3, tile_size=100)
+    persisted = tlr.cholesky(A).persist()
+    nbytes, ranks = dask.compute(persisted.nbytes, persisted.ranks)
+    wait_until(lambda: "computing" not in repr(persisted))
+    assert f"persisted, {dask.utils.format_bytes(nbytes)}, mean rank" in repr(persisted)
+    assert f"largest {np.tril(ranks, -1).max()}" in persisted._repr_html_()
+
+
+def test_a_factor_that_failed_on_a_cluster_says_so(client):
+    persisted = tlr.cholesky(tlr.from_array(-np.eye(4))).persist()
+    wait_until(lambda: "computing" not in repr(persisted))
+    assert repr(persisted).endswith("failed>")
 
 
 def test_the_html_stays_small_with_many_tiles():

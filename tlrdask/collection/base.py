@@ -16,13 +16,14 @@ from dask.base import DaskMethodsMixin, get_scheduler
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import TaskRef
 from dask.typing import Key
+from dask.utils import format_bytes
 
 from tlrdask.backends import Array, Device, backend_of, get_backend, to_host
 from tlrdask.cluster.cores import local_threads
 from tlrdask.cluster.keys import GROUPS
 from tlrdask.cluster.persisted import check_reachable
 from tlrdask.collection.dispatch import NumpyDispatch
-from tlrdask.collection.display import collection_html
+from tlrdask.collection.display import collection_html, state_of
 from tlrdask.collection.header import Header, LocalPanels
 from tlrdask.collection.operands import Operand
 from tlrdask.collection.saving import save
@@ -220,16 +221,22 @@ class Collection(DaskMethodsMixin, NumpyDispatch):
 
     def __repr__(self) -> str:
         header = self._header
-        tol = self._data.summary.tol if isinstance(self._data, LocalPanels) else header.tol
-        state = "in memory" if isinstance(self._data, LocalPanels) else "lazy"
+        state, summary = self._state()
+        tol = summary.tol if summary else header.tol
+        size = f", {format_bytes(summary.nbytes)}, mean rank {summary.mean_rank:.1f}" if summary else ""
         return (
             f"<tlrdask.{type(self).__name__} {header.layout.n} x {header.layout.n}, tile_size={self.tile_size}, "
-            f"tol={'default' if tol is None else format(tol, '.3g')}, {header.device}, {state}>"
+            f"tol={'default' if tol is None else format(tol, '.3g')}, {header.device}, {state}{size}>"
         )
 
     def _repr_html_(self) -> str:
-        summary = self._data.summary if isinstance(self._data, LocalPanels) else None
-        return collection_html(type(self).__name__, self._header, summary)
+        return collection_html(type(self).__name__, self._header, *self._state())
+
+    def _state(self) -> tuple[str, Summary | None]:
+        """A word for it, and the summary if that is there without computing."""
+        if isinstance(self._data, LocalPanels):
+            return "in memory", self._data.summary
+        return state_of(self._data.graph.layers[self._data.name].get(self._data.summary))
 
     def _lazy(self) -> LazyPanels:
         if isinstance(self._data, LazyPanels):

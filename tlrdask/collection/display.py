@@ -1,23 +1,49 @@
-"""How a matrix or a factor looks in a notebook. Nothing here computes, or needs a plotting library."""
+"""How a matrix or a factor looks when it is shown. Nothing here computes, or needs a plotting library."""
 
 from __future__ import annotations
 
 from html import escape
+from typing import Any
 
 import numpy as np
+from dask.task_spec import DataNode
 from dask.utils import format_bytes
+from distributed import Future
 
 from tlrdask.collection.header import Header
 from tlrdask.linalg.summary import Summary
 
 _MOST_CELLS = 24
+_LONGEST_WAIT = 2.0
 
 
-def collection_html(kind_name: str, header: Header, summary: Summary | None) -> str:
-    """A table of facts beside a thumbnail of the ranks. ``summary`` is None for a lazy object."""
+def state_of(node: Any) -> tuple[str, Summary | None]:
+    """From what a collection's graph has for its summary: a task, a future or the value."""
+    if isinstance(node, Future):
+        return _state_on_cluster(node)
+    value = node.value if isinstance(node, DataNode) else node
+    return ("persisted", value) if isinstance(value, Summary) else ("lazy", None)
+
+
+def _state_on_cluster(future: Future) -> tuple[str, Summary | None]:
+    client = future.client
+    if client is None or client.status != "running":
+        return "lost", None
+    if future.status != "finished":
+        return {"pending": "computing", "error": "failed"}.get(future.status, future.status), None
+    if client.asynchronous:
+        return "persisted", None
+    try:
+        return "persisted", future.result(_LONGEST_WAIT)
+    except Exception:  # A display must not fail because a worker has just gone.
+        return "persisted", None
+
+
+def collection_html(kind_name: str, header: Header, state: str, summary: Summary | None) -> str:
+    """A table of facts beside a thumbnail of the ranks. ``summary`` is None until the object is finished."""
     rows = "".join(
         f'<tr><th style="text-align:left">{name}</th><td style="text-align:left">{escape(value)}</td></tr>'
-        for name, value in _facts(header, summary).items()
+        for name, value in _facts(header, state, summary).items()
     )
     return (
         '<div style="display:flex;gap:1.5em;align-items:center"><table>'
@@ -26,13 +52,13 @@ def collection_html(kind_name: str, header: Header, summary: Summary | None) -> 
     )
 
 
-def _facts(header: Header, summary: Summary | None) -> dict[str, str]:
+def _facts(header: Header, state: str, summary: Summary | None) -> dict[str, str]:
     layout, tol = header.layout, summary.tol if summary else header.tol
     facts = {
         "Shape": f"{layout.n:,} × {layout.n:,}",
         "Tiles": f"{layout.tiles:,} × {layout.tiles:,}, of {layout.tile_size:,} rows",
         "Tolerance": "default" if tol is None else f"{tol:.3g}",
-        "State": f"{'in memory' if summary else 'lazy'}, {header.device}",
+        "State": f"{state}, {header.device}",
     }
     if header.pivot:
         facts["Pivoting"] = header.pivot
