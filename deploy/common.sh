@@ -36,7 +36,7 @@ require_tls() {
 # Dashboards have no authentication, so they stay on loopback.
 start_scheduler() {
     dask scheduler --port 0 --dashboard-address "127.0.0.1:${DASHBOARD_PORT:-8787}" \
-        --scheduler-file "$state/scheduler.json" "$@" &
+        --preload tlrdask.cluster.preload --scheduler-file "$state/scheduler.json" "$@" &
     started+=($!)
     until grep -qs '^}' "$state/scheduler.json"; do
         kill -0 "${started[0]}" 2>/dev/null || { echo "the scheduler did not start" >&2 && exit 1; }

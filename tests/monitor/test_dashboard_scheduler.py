@@ -98,6 +98,14 @@ def test_the_page_joins_the_menu_once_under_a_prefix():
 
 
 @pytest.mark.cluster
+def test_the_preload_has_the_page_before_any_graph():
+    pytest.importorskip("bokeh")
+    with local_client(scheduler_kwargs={"preload": ["tlrdask.cluster.preload"]}) as client:
+        assert 'href="status"' in fetch(client, "tlr")
+        assert history_of(client).current() is None
+
+
+@pytest.mark.cluster
 @pytest.mark.parametrize("lacking", ["dashboard", "bokeh", "internals"])
 def test_a_cluster_that_cannot_have_the_page_still_factors(lacking, monkeypatch, caplog):
     options = {"scheduler_kwargs": {"dashboard": False}} if lacking == "dashboard" else {}

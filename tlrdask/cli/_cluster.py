@@ -21,6 +21,8 @@ from distributed import Client, LocalCluster, Security, Worker, WorkerPlugin
 from tlrdask.backends import Device, get_backend
 from tlrdask.backends.cuda import runtime
 from tlrdask.cli._gpus import choose_gpus
+from tlrdask.cluster.internals import at_the_cost_of
+from tlrdask.cluster.plugin import TlrPlugin
 from tlrdask.collection.sizing import CPU_COUNT
 
 _CONNECT_SECONDS = 5
@@ -102,6 +104,7 @@ def _connect(where: _Where, shape: tuple[int, ...] | None = None) -> Iterator[De
     with contextlib.ExitStack() as stack:
         if where.joins:
             client = stack.enter_context(_join(where))
+            _add_page(client)
             if not client.nthreads():
                 click.echo("The scheduler has no workers yet; waiting for one.", err=True)
                 client.wait_for_workers(1)
@@ -112,8 +115,15 @@ def _connect(where: _Where, shape: tuple[int, ...] | None = None) -> Iterator[De
             cluster = _cpu_cluster(where.workers or 1) if not where.gpu else _gpu_cluster(where, shape)
             client = stack.enter_context(Client(stack.enter_context(cluster)))
             client.register_plugin(_IgnoreInterrupts())
+            _add_page(client)
             click.echo(f"Dashboard: {client.dashboard_link}", err=True)
         yield "cuda" if where.gpu else "cpu"
+
+
+def _add_page(client: Client) -> None:
+    """The plugin brings the page /tlr, which would otherwise wait for the first graph."""
+    with at_the_cost_of("the page /tlr before the first graph"):
+        client.register_plugin(TlrPlugin())
 
 
 class _IgnoreInterrupts(WorkerPlugin):

@@ -1,7 +1,7 @@
 """A preload for the scheduler, which answers the Dask operator on a port apart from the dashboard.
 
 The operator asks over HTTP which workers to remove, and never scales down unless something answers. Refused with an
-error status, it picks them itself.
+error status, it picks them itself. This preload also does what `tlrdask.cluster.preload` does.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from tornado.httpserver import HTTPServer
 from tornado.netutil import bind_sockets
 from tornado.web import Application
 
+from tlrdask.cluster import preload
 from tlrdask.cluster.internals import internal
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ _OPERATORS_REQUESTS = ("retire_workers", "adaptive_target", "check_idle")
 @click.option("--operator-port", default=8788, help="The port to listen on.")
 @click.option("--operator-api", is_flag=True, help="Let whoever reaches the port retire workers.")
 def dask_setup(scheduler: Scheduler, operator_host: str, operator_port: int, operator_api: bool) -> None:
+    preload.dask_setup(scheduler)
     routes: list[Any] = []
     if operator_api:
         stock = internal("distributed.http.scheduler.api", "routes", "graceful scaling on Kubernetes") or ()
