@@ -14,6 +14,7 @@ from tlrdask.cluster.listening import listening
 from tlrdask.collection.progress import progress
 from tlrdask.monitor.effort import Effort
 from tlrdask.monitor.history import History
+from tlrdask.monitor.outlook import Outlook
 
 
 def factor(n=512):
@@ -31,6 +32,13 @@ def test_bars_reach_the_end_on_stderr_and_only_inside_the_block(scheduler, capsy
     assert not link.listeners
     factor(500).compute()
     assert not capsys.readouterr().err
+
+
+def test_a_bar_shows_the_time_left_that_the_page_would(capsys, monkeypatch):
+    monkeypatch.setattr(Outlook, "seconds_left", lambda outlook, now: 754.0)
+    with progress(True):
+        factor().compute()
+    assert "<12:34" in capsys.readouterr().err
 
 
 def test_another_clients_work_has_no_bar(client, capsys):

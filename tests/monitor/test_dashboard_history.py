@@ -10,6 +10,7 @@ from tlrdask.cluster.listening import listening
 from tlrdask.monitor import record as record_module
 from tlrdask.monitor.dashboard.headline import headline
 from tlrdask.monitor.history import KEPT, History
+from tlrdask.monitor.workers import ClusterState, WorkerRow
 
 
 class Clock:
@@ -42,7 +43,8 @@ def test_a_record_agrees_with_the_factor_and_counts_recomputed_tiles_once(pivot,
     for event in events:
         history.hear(event)
     (record,), report = history.records.values(), factor.report
-    assert record.flops == pytest.approx(report.flops)
+    assert ("compress" in record.seconds) == (pivot is None)
+    assert {phase: record.flops[phase] for phase in report.flops} == pytest.approx(report.flops)
     assert np.sum(record.rounds, axis=0)[:2].tolist() == [report.batches, report.rounds]
     for event in events:
         history.hear(event)
@@ -63,17 +65,40 @@ def test_repairs_are_shown():
     assert "repaired, which changes the matrix by up to 3e-06: 2." in headline(history.current(), 0)
 
 
-@pytest.mark.parametrize(("per_tile", "per_update"), [(7, 1), (100, 1), (1, 0)])
-def test_the_estimate_follows_work_whatever_building_the_matrix_costs(per_tile, per_update):
+@pytest.mark.parametrize(("building", "per_update"), [(0, 1), (100, 1), (1, 0)])
+def test_the_time_left_and_the_final_size_count_what_is_left_to_build(building, per_update):
     clock, tiles = Clock(), 64
-    history, costs = History(clock), [(tiles - k + 1) * (per_tile + per_update * k) for k in range(tiles)]
+    history = History(clock)
     history.hear(started(tiles))
-    assert history.current().remaining(0) is None
+    record = history.current()
+    assert record.remaining(0) is None
+
+    def event(kind, column, phase, per_tile):
+        rows = range(column + 1, tiles)
+        # A tile next to the diagonal costs as much as 20 far ones.
+        size = sum(1 + 20 / (row - column) ** 2 for row in rows)
+        facts = {"rows": rows, "ranks": [1] * len(rows), "rounds": [], "nbytes": round(100 * size), "flops": {}}
+        return {
+            "job": "job",
+            "kind": kind,
+            "column": column,
+            "index": column,
+            "seconds": {phase: size * per_tile},
+        } | facts
+
+    supplied = [event("supplied", k, "compress", building) for k in range(tiles - 1)]
+    factored = [event("tiles", k, "sample", per_update * (k + 8)) for k in range(tiles - 1)]
     clock.now = 1e5  # Waiting for another job says nothing about this one.
-    for column in range(16):
-        clock.now += costs[column]
-        run_column(history, tiles, column)
-    assert history.current().remaining(clock.now) == pytest.approx(sum(costs[16:]), rel=0.1)
+    for heard in supplied[:22] + factored[:16]:
+        # As on two workers.
+        clock.now += sum(heard["seconds"].values()) / 2
+        history.hear(heard)
+    left = sum(sum(later["seconds"].values()) for later in supplied[22:] + factored[16:]) / 2
+    assert record.remaining(clock.now) == pytest.approx(left, rel=0.1)
+    assert record.final_nbytes == pytest.approx(sum(each["nbytes"] for each in factored), rel=0.1)
+    assert "heading for" not in headline(record, clock.now)
+    history.observe(ClusterState((WorkerRow("0", None, 1.0, 0.0, 0.0, 0.0, False, 0, record.nbytes + 1),)))
+    assert "heading for" in headline(record, clock.now)
 
 
 def test_only_the_last_few_are_kept_but_never_at_the_cost_of_a_running_one():

@@ -67,6 +67,7 @@ class TlrPlugin(SchedulerPlugin):
                 self._pin_if_ready(waiter)
         if "processing" in (start, finish):
             self._note_load(task, finish)
+            self.monitor.task_moved(task, kwargs.get("startstops"))
         if (start in _PENDING) == (finish in _PENDING) or not (place := parse_key(key)):
             return
         if finish in _PENDING:

@@ -6,6 +6,7 @@ import contextlib
 import contextvars
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -13,8 +14,9 @@ from typing import Any
 from tlrdask.cluster.link import Event
 from tlrdask.cluster.listening import listening
 from tlrdask.monitor.effort import Effort
+from tlrdask.monitor.outlook import Outlook
 
-_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+_FORMAT = "{desc}: {percentage:3.0f}%%|{bar}| {elapsed}<%s{postfix}"
 
 _is_shown = contextvars.ContextVar("tlrdask_progress", default=False)
 
@@ -74,6 +76,7 @@ class _Bars:
 
         self._tqdm, self._lock, self._is_closed = tqdm, threading.Lock(), False
         self._labels: dict[str, tuple[str, int, bool]] = {}
+        self._outlooks: dict[str, Outlook] = {}
         self._open: dict[str, tuple[Any, Effort]] = {}
 
     def hear(self, event: Event) -> None:
@@ -85,6 +88,9 @@ class _Bars:
             if kind == "started":
                 # Its bar waits for its first work: a sweep starts all its factorizations long before it runs them.
                 self._labels[job] = event["label"], event["tiles"], event.get("method") == "inverse"
+                self._outlooks[job] = Outlook(event["tiles"], is_inverse=self._labels[job][2])
+            elif kind == "supplied" and job in self._outlooks:
+                self._outlooks[job].add(event, time.monotonic())
             elif kind in ("built", "resumed", "diagonal", "tiles"):
                 self._advance(job, event)
             elif kind in ("finished", "failed"):
@@ -99,13 +105,20 @@ class _Bars:
                 effort = Effort(tiles, is_inverse=is_inverse)
             else:
                 return
-            options = {"bar_format": _FORMAT, "dynamic_ncols": True, "smoothing": 0.05, "miniters": 0}
+            left = "{remaining}" if event["kind"] == "built" else "?"
+            options = {"bar_format": _FORMAT % left, "dynamic_ncols": True, "smoothing": 0.05, "miniters": 0}
             self._open[job] = self._tqdm(desc=label, total=effort.total, file=sys.stderr, **options), effort
         bar, effort = self._open[job]
-        if event["kind"] != "resumed":
+        if event["kind"] == "built":
             effort.add(event)
+        elif event["kind"] != "resumed":
+            effort.add(event)
+            self._outlooks[job].add(event, time.monotonic())
+            seconds = self._outlooks[job].seconds_left(time.monotonic())
+            bar.bar_format = _FORMAT % ("?" if seconds is None else bar.format_interval(seconds))
         elif not effort.done:
             effort.skip(len(event["order"]))
+            self._outlooks[job].skip(len(event["order"]))
         bar.set_postfix_str(f"{effort.columns}/{effort.tiles} columns", refresh=False)
         bar.update(effort.done - bar.n)
         if effort.done == effort.total:
@@ -113,6 +126,7 @@ class _Bars:
 
     def _close(self, job: str, *, has_failed: bool = False) -> None:
         self._labels.pop(job, None)
+        self._outlooks.pop(job, None)
         if job in self._open:
             bar, _ = self._open.pop(job)
             if has_failed:

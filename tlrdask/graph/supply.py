@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
+from tlrdask.cluster import link
 from tlrdask.compress.column import CompressSpec, compress_diagonal, compress_part
 from tlrdask.compress.sources import Source
 from tlrdask.graph.compress import ingredients_of
@@ -90,18 +91,20 @@ def _share(panels: Sequence[MatrixPanel], rows: _Rows) -> _Share:
     return _Share({panel.index: panel for panel in panels}, rows.mask)
 
 
-def _build(source: Source, spec: CompressSpec, columns: range, rows: _Rows, *after: Any) -> Parts:
+def _build(job: str, source: Source, spec: CompressSpec, columns: range, rows: _Rows, *after: Any) -> Parts:
     panels, is_own = {}, rows.mask
     for k in columns:
         positions = np.flatnonzero(is_own[k + 1 :])
         part = compress_part(source, spec, k, positions + (k + 1))
         low_rank = part.low_rank.spread(positions, len(is_own) - (k + 1))
         panels[k] = MatrixPanel(k, spec.backend.xp.empty(0), low_rank, spec.unit, spec.tolerance, part.norm)
-        meter(part.work)
+        work = part.work
         if is_own[k]:
             diagonal = compress_diagonal(source, spec, k)
             panels[k] = replace(diagonal, low_rank=low_rank, norm=max(diagonal.norm, part.norm))
-            meter(diagonal.work)
+            work += diagonal.work
+        meter(work)
+        link.announce(job, "supplied", column=k, rows=part.tiles.tolist(), seconds=work.seconds, flops=work.flops)
     return Parts(panels)
 
 
@@ -131,7 +134,9 @@ class _Built:
         owners = range(worker, deal.shards, self._workers)
         where = max(due, 0), owners[block.start // deal.length % len(owners)], block.start
         rows = _Rows(deal, self._workers, worker)
-        return self._plan.place("compress", where, _build, self._source, self._spec, block, rows, *after)
+        return self._plan.place(
+            "compress", where, _build, self._plan.job, self._source, self._spec, block, rows, *after
+        )
 
 
 class _Read:

@@ -5,13 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 # A tile in column k costs k updates, and about this many more for orthogonalization, recompression and the TRSM.
 _FIXED_UPDATES = 7
 # A diagonal tile costs about as much as this many of the tiles below it.
 _DIAGONAL_TILES = 2
-_FITTED_PARTS = 4
 
 
 class Effort:
@@ -19,7 +16,7 @@ class Effort:
 
     def __init__(self, tiles: int, *, is_construction: bool = False, is_inverse: bool = False) -> None:
         self.tiles, self.done, self.columns = tiles, 0, 0
-        self._is_construction, self._counted = is_construction, 0
+        self._is_construction = is_construction
         self._is_inverse = is_inverse
         self._missing = [tiles - column for column in range(tiles)]
         self._seen: set[tuple[int, int]] = set()
@@ -29,11 +26,6 @@ class Effort:
     def fraction(self) -> float:
         return self.done / self.total if self.total else 0.0
 
-    @property
-    def fraction_of_tiles(self) -> float:
-        """As if tiles cost the same in every column."""
-        return self._counted / max(self.tiles * (self.tiles - 1) // 2 + _DIAGONAL_TILES * self.tiles, 1)
-
     def _cost(self, column: int) -> int:
         updates = self.tiles - 1 - column if self._is_inverse else column
         return 1 if self._is_construction else updates + _FIXED_UPDATES
@@ -42,7 +34,6 @@ class Effort:
         """A resumed run has these first columns already."""
         for column in range(columns):
             counted = self.tiles - column - 1 + _DIAGONAL_TILES
-            self._counted += counted
             self.done += counted * self._cost(column)
         self.columns += columns
 
@@ -54,21 +45,7 @@ class Effort:
             return False
         self._seen.add(part)
         counted = count if is_below else count - 1 + _DIAGONAL_TILES
-        self._counted += counted
         self.done += counted * self._cost(column)
         self._missing[column] -= count
         self.columns += not self._missing[column]
         return True
-
-
-def seconds_left(seconds: np.ndarray, fractions: np.ndarray) -> float:
-    """Extrapolate from the two fractions, of work and of tiles, that were done at each of some moments.
-
-    A lazy matrix is built alongside its factor, at a cost that goes with tiles, so the run shows how to weigh the two.
-    """
-    moments = np.linspace(0, len(seconds) - 1, _FITTED_PARTS + 1).round().astype(int)
-    spent, gained = np.diff(seconds[moments]), np.diff(fractions[moments], axis=0)
-    weights = np.linalg.lstsq(gained, spent)[0]
-    if weights.min() < 0:
-        weights = np.where(weights > 0, spent.sum() / gained.sum(axis=0), 0.0)
-    return float(weights @ (1 - fractions[-1]))

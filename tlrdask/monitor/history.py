@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from tlrdask.monitor.record import Record
+from tlrdask.monitor.workers import ClusterState
 from tlrdask.tiles.layout import Layout
 
 KEPT = 10
@@ -30,11 +31,12 @@ class History:
                 layout = Layout(event["n"], event["tile_size"])
                 facts, is_inverse = (event["device"], event["pivot"]), event.get("method") == "inverse"
                 self._open(event["job"], Record(label, layout, self.clock(), *facts, is_inverse=is_inverse))
-        elif kind in ("diagonal", "tiles"):
+        elif kind in ("supplied", "diagonal", "tiles"):
             record.add(event, self.clock())
         elif kind == "resumed" and not record.effort.done:
             record.order.update(enumerate(event["order"]))
             record.effort.skip(len(event["order"]))
+            record.outlook.skip(len(event["order"]))
         elif kind == "failed":
             record.fail(event["error"])
         elif kind == "finished":
@@ -53,6 +55,14 @@ class History:
             ended = sorted((kept.ended, serial) for serial, kept in self.records.items() if kept.ended is not None)
             for _, serial in ended[:-KEPT]:
                 del self.records[serial]
+
+    def observe(self, cluster: ClusterState) -> None:
+        for record in self._running.values():
+            record.cluster = cluster
+
+    @property
+    def is_running(self) -> bool:
+        return bool(self._running)
 
     def end_all(self) -> None:
         for job in list(self._running):

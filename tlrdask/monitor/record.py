@@ -8,7 +8,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from tlrdask.monitor.effort import Effort, seconds_left
+from tlrdask.monitor.effort import Effort
+from tlrdask.monitor.outlook import Outlook
+from tlrdask.monitor.workers import ClusterState
 from tlrdask.tiles.layout import Layout
 
 ROUNDS = 12
@@ -22,11 +24,8 @@ class Sample(NamedTuple):
     """Totals at one moment."""
 
     seconds: float
-    fraction: float
-    fraction_of_tiles: float
     flops: float
     nbytes: int
-    dense_nbytes: int
 
 
 class Batch(NamedTuple):
@@ -55,6 +54,8 @@ class Record:
         self.version = 0
         """Changes whenever anything else does."""
         self.effort = Effort(layout.tiles, is_inverse=is_inverse)
+        self.outlook = Outlook(layout.tiles, is_inverse=is_inverse)
+        self.cluster = ClusterState()
         self.order: dict[int, int] = {}
         """The tile row eliminated in each column."""
         self.seconds: dict[str, float] = {}
@@ -64,7 +65,7 @@ class Record:
         self.rounds = [[0, 0, 0, 0] for _ in range(ROUNDS)]
         """For each round: batches, their tiles, the stragglers among those, and the tiles left unconverged."""
         self.batches: deque[Batch] = deque(maxlen=RECENT_BATCHES)
-        self._samples, self._interval, self._next_sample = [Sample(0.0, 0.0, 0.0, 0.0, 0, 0)], 0.05, now
+        self._samples, self._interval, self._next_sample = [Sample(0.0, 0.0, 0)], 0.05, now
         self._rank_sum = self._ranked_tiles = 0
         # By column and tile row, plus one: zero stands for a tile that is not done.
         self._ranks = np.zeros((layout.tiles, layout.tiles), np.min_scalar_type(layout.tile_size + 1))
@@ -84,11 +85,12 @@ class Record:
 
     def remaining(self, now: float) -> float | None:
         """Seconds, or None while there is too little to go by."""
-        # The time before the first result may have been spent waiting for other jobs.
-        samples = np.array(self.timeline(now)[1:])
-        if self.ended is not None or self.effort.fraction - samples[0, 1] < 0.03:
-            return None
-        return seconds_left(samples[:, 0], samples[:, 1:3])
+        return self.outlook.seconds_left(now) if self.ended is None else None
+
+    @property
+    def final_nbytes(self) -> float:
+        """Projected. A resumed run counts only its own columns."""
+        return self.nbytes + self.outlook.nbytes_left
 
     def timeline(self, now: float) -> list[Sample]:
         return [*self._samples, self._sample(now)]
@@ -114,11 +116,14 @@ class Record:
         self.version += 1
 
     def add(self, event: Mapping[str, Any], now: float) -> None:
-        """Take in a "diagonal" or a "tiles" event."""
+        """Take in a "supplied", "diagonal" or "tiles" event."""
         self.version += 1
+        self.outlook.add(event, now)
         for totals, name in ((self.seconds, "seconds"), (self.flops, "flops")):
             for phase, amount in event[name].items():
                 totals[phase] = totals.get(phase, 0.0) + amount
+        if event["kind"] == "supplied":
+            return
         self.order[event["column"]] = event["index"]
         if not self.effort.add(event):
             self.recomputed_tiles += len(event["rows"]) if event["kind"] == "tiles" else 1
@@ -142,8 +147,7 @@ class Record:
             self._interval = self.elapsed(now) / len(self._samples)
 
     def _sample(self, now: float) -> Sample:
-        fractions = self.effort.fraction, self.effort.fraction_of_tiles
-        return Sample(self.elapsed(now), *fractions, sum(self.flops.values()), self.nbytes, self.dense_nbytes)
+        return Sample(self.elapsed(now), sum(self.flops.values()), self.nbytes)
 
     def _add_diagonal(self, event: Mapping[str, Any]) -> None:
         size = self.layout.size(event["index"])

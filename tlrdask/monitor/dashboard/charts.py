@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 from bokeh.models import ColumnDataSource, DataRange1d, FactorRange, HoverTool, Range1d
+from dask.utils import format_bytes
 
-from tlrdask.monitor.dashboard.style import BLUE, GREEN, GREY, INK, MUTED, ORANGE, Chart, chart, legend_above
+from tlrdask.monitor.dashboard.style import BLUE, GREEN, INK, MUTED, ORANGE, RED, Chart, chart, legend_above
 from tlrdask.monitor.record import RECENT_BATCHES, ROUNDS, Batch, Record
 
 _RATE_INTERVALS = 40
@@ -79,7 +80,7 @@ class Phases:
         self._source = _source("phases", "phase", "seconds", "rate")
         self._names, self._seconds = FactorRange(), Range1d(start=0, end=1)
         frame = {"x_range": self._seconds, "y_range": self._names}
-        self.root = plot = chart("Time by phase, and GFLOP/s a thread", x_axis_label="seconds, all threads", **frame)
+        self.root = plot = chart("Time by phase, GFLOP/s", x_axis_label="seconds, all threads", **frame)
         bars = plot.hbar("phase", 0.7, "seconds", source=self._source, color=BLUE)
         label = {"x_offset": 5, "text_baseline": "middle", "text_font_size": "11px", "text_color": MUTED}
         plot.text("seconds", "phase", "rate", source=self._source, **label)
@@ -106,7 +107,7 @@ class Speed:
         plot.add_tools(HoverTool(renderers=[line], tooltips="@rate{0.0} GFLOP/s at @seconds{0.0} s", mode="vline"))
 
     def show(self, record: Record, now: float) -> None:
-        seconds, _, _, flops, _, _ = np.array(record.timeline(now)).T
+        seconds, flops, _ = np.array(record.timeline(now)).T
         # Flops are reported in lumps, when tasks end, so each point is a mean over the tenth of the run before it.
         moments, window = np.linspace(0, seconds[-1], _RATE_INTERVALS + 1), max(seconds[-1] / 10, 1e-3)
         done = np.interp(moments, seconds, flops) - np.interp(moments - window, seconds, flops)
@@ -115,17 +116,29 @@ class Speed:
 
 class Memory:
     def __init__(self) -> None:
-        self._source = _source("memory", "seconds", "factor", "dense")
+        self._source = _source("memory", "seconds", "size")
+        self._projection = _source("projection", "seconds", "size")
+        self._limit = _source("limit", "seconds", "size")
         frame = {"x_range": DataRange1d(start=0, range_padding=0), "y_range": _from_zero()}
-        self.root = plot = chart("Memory of the finished tiles", x_axis_label="seconds", **frame)
-        for column, color, label in (("dense", GREY, "if dense"), ("factor", BLUE, "tile low rank")):
-            plot.varea("seconds", 0, column, source=self._source, color=color, alpha=0.2)
-            line = plot.line("seconds", column, source=self._source, color=color, line_width=2, legend_label=label)
-        plot.add_tools(HoverTool(renderers=[line], tooltips="@factor{0.00} against @dense{0.00}", mode="vline"))
+        self.root = plot = chart("Memory of the factor", x_axis_label="seconds", **frame)
+        plot.varea("seconds", 0, "size", source=self._source, color=BLUE, alpha=0.2)
+        style = {"x": "seconds", "y": "size", "line_width": 2}
+        line = plot.line(source=self._source, color=BLUE, legend_label="finished", **style)
+        plot.line(source=self._projection, color=BLUE, line_dash="dotted", legend_label="projected", **style)
+        plot.line(source=self._limit, color=RED, legend_label="workers' limit", **style)
+        plot.add_tools(HoverTool(renderers=[line], tooltips="@size{0.00} at @seconds{0.0} s", mode="vline"))
         legend_above(plot)
 
     def show(self, record: Record, now: float) -> None:
-        seconds, *_, factor, dense = np.array(record.timeline(now)).T
-        unit, name = (2**30, "GiB") if dense[-1] >= 2**31 else (2**20, "MiB")
+        seconds, _, sizes = np.array(record.timeline(now)).T
+        left, limit = record.remaining(now), record.cluster.memory_limit
+        unit, name = (2**30, "GiB") if max(record.final_nbytes, limit) >= 2**31 else (2**20, "MiB")
         self.root.yaxis.axis_label = name
-        _fill(self._source, seconds=seconds, factor=factor / unit, dense=dense / unit)
+        end = seconds[-1] + (left or 0.0)
+        projection = [] if left is None else [(seconds[-1], sizes[-1]), (end, record.final_nbytes)]
+        for source, points in ((self._projection, projection), (self._limit, [(0, limit), (end, limit)] * (limit > 0))):
+            x, y = np.reshape(points, (-1, 2)).T
+            _fill(source, seconds=x, size=y / unit)
+        _fill(self._source, seconds=seconds, size=sizes / unit)
+        final = format_bytes(round(record.final_nbytes))
+        self.root.title.text = "Memory of the factor" if left is None else f"Memory, heading for {final}"

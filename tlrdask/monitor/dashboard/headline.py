@@ -7,6 +7,7 @@ from html import escape
 from dask.utils import format_bytes
 
 from tlrdask.monitor.dashboard.style import BLUE, GREEN, GREY, INK, MUTED, ORANGE, RED, RULE
+from tlrdask.monitor.duration import format_duration
 from tlrdask.monitor.record import Record
 
 _LISTED_REPAIRS = 12
@@ -30,8 +31,8 @@ small {{ color: {MUTED}; font-size: 12px; }}
 """
 
 WAITING = (
-    '<div class="title"><span class="label">No factorization yet</span>'
-    "<small>One appears here as soon as it is computed on this cluster.</small></div>"
+    '<div class="title"><span class="label">Waiting for a factorization</span>'
+    "<small>One appears here when a client computes it. A matrix that is built first shows under Status.</small></div>"
 )
 
 
@@ -40,7 +41,7 @@ def headline(record: Record, now: float) -> str:
     pivoting = f", {record.pivot} pivoting" if record.pivot else ""
     detail = f"tiles of {layout.tile_size:,} on {record.device}{pivoting}" if layout.tiles else ""
     figures = "".join(f"<div><b>{value}</b><small>{name}</small></div>" for value, name in _figures(record, now))
-    notes = "".join(f'<div class="note {tone}">{escape(text)}</div>' for tone, text in _notes(record))
+    notes = "".join(f'<div class="note {tone}">{escape(text)}</div>' for tone, text in _notes(record, now))
     return (
         f'<div class="{record.state}"><div class="title"><span class="label">{escape(record.label)}</span>'
         f'<span class="state">{record.state}</span><small>{escape(detail)}</small></div>'
@@ -57,16 +58,19 @@ def _figures(record: Record, now: float) -> list[tuple[str, str]]:
     return [
         (f"{effort.columns} / {effort.tiles}", "columns done"),
         (f"{100 * effort.done // max(effort.total, 1)}%", "of the work"),
-        (_duration(elapsed), "elapsed"),
-        ("–" if remaining is None else _duration(remaining), "left, estimated"),
+        (format_duration(elapsed), "elapsed"),
+        ("–" if remaining is None else format_duration(remaining), "left, estimated"),
         (f"{sum(record.flops.values()) / max(elapsed, 1e-9) / 1e9:,.1f}", "GFLOP/s on average"),
         (f"{record.mean_rank:.1f}", f"mean rank, largest {record.largest_rank}"),
         (format_bytes(record.nbytes), f"stored{saving}"),
     ]
 
 
-def _notes(record: Record) -> list[tuple[str, str]]:
+def _notes(record: Record, now: float) -> list[tuple[str, str]]:
     notes = [("failed", record.error)] if record.error else []
+    if record.remaining(now) is not None and record.final_nbytes > record.cluster.memory_limit > 0:
+        sizes = format_bytes(round(record.final_nbytes)), format_bytes(record.cluster.memory_limit)
+        notes.append(("caution", "The factor is heading for {}, and the workers have {}: add some.".format(*sizes)))
     if repairs := record.repairs:
         listed = ", ".join(map(str, sorted(repairs)[:_LISTED_REPAIRS])) + ", …" * (len(repairs) > _LISTED_REPAIRS)
         change = f"which changes the matrix by up to {max(repairs.values()):.3g}"
@@ -74,10 +78,3 @@ def _notes(record: Record) -> list[tuple[str, str]]:
     if record.recomputed_tiles:
         notes.append(("caution", f"Tiles computed again after their results were lost: {record.recomputed_tiles:,}."))
     return notes
-
-
-def _duration(seconds: float) -> str:
-    minutes, rest = divmod(round(seconds), 60)
-    if minutes >= 60:
-        return f"{minutes // 60} h {minutes % 60:02} min"
-    return f"{minutes} min {rest:02} s" if minutes else f"{seconds:.{int(seconds < 10)}f} s"

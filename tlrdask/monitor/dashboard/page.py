@@ -9,7 +9,7 @@ from bokeh.models import GridBox
 from bokeh.models.widgets.inputs import Select
 from bokeh.models.widgets.markups import Div
 
-from tlrdask.monitor.dashboard import charts
+from tlrdask.monitor.dashboard import charts, workers
 from tlrdask.monitor.dashboard.headline import STYLESHEET, WAITING, headline
 from tlrdask.monitor.dashboard.heatmap import Heatmap
 from tlrdask.monitor.history import History
@@ -25,6 +25,8 @@ class Page:
         # Bokeh would typeset what stands between dollar signs in a user's text.
         self._headline = Div(text=WAITING, disable_math=True, stylesheets=[STYLESHEET], name="headline", margin=4)
         self._headline.sizing_mode = "stretch_width"
+        self._workers = Div(disable_math=True, stylesheets=[workers.STYLESHEET], name="workers", margin=4)
+        self._workers.sizing_mode = "stretch_width"
         corner: Any = {"position": "absolute", "right": "0", "top": "0", "z-index": "1"}
         self._choice = Select(value=_FOLLOW[0], options=[_FOLLOW], width=360, margin=4, styles=corner, name="choice")
         self._choice.on_change("value", lambda attr, old, new: self.update())
@@ -41,7 +43,7 @@ class Page:
         ]
         shares = {"rows": [f"minmax(180px, {share}fr)" for share in (4, 5, 4)], "cols": ["9fr", "5fr", "5fr"]}
         grid = GridBox(children=cells, sizing_mode="stretch_both", **shares)  # type: ignore[arg-type]
-        self.root = column(self._headline, self._choice, grid, sizing_mode="stretch_both")
+        self.root = column(self._headline, self._choice, self._workers, grid, sizing_mode="stretch_both")
         self.update()
 
     def update(self) -> None:
@@ -56,6 +58,7 @@ class Page:
         if record is None:
             return
         self._headline.text = headline(record, now)
+        self._workers.text = workers.workers_table(record)
         if self._shown != (record, record.version):
             self._shown = (record, record.version)
             for panel in self._panels:
