@@ -54,8 +54,8 @@ def explained(thing, title):
 def test_a_public_name_explains_itself(name):
     thing = PUBLIC[name]
     assert thing.__doc__
-    if thing in (tlr.Report, tlr.CGResult):
-        assert explained(thing, "Attributes") == {field.name for field in dataclasses.fields(thing)}
+    if thing in (tlr.Report, tlr.CGResult, tlr.Estimate):
+        assert explained(thing, "Attributes") == {f.name for f in dataclasses.fields(thing) if f.name[0] != "_"}
     elif inspect.isfunction(thing) or inspect.ismethod(thing):
         signature = inspect.signature(thing)
         assert explained(thing, "Parameters") == set(signature.parameters) - {"self"}

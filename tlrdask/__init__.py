@@ -9,6 +9,7 @@ from tlrdask import gp, kernels, numpy_functions, problems  # noqa: F401
 from tlrdask.border import Border
 from tlrdask.collection.progress import progress
 from tlrdask.construct import from_array, from_function, from_kernel
+from tlrdask.cost.estimate import Estimate, estimate
 from tlrdask.errors import AccuracyWarning, CompressionWarning, NotPositiveDefiniteError
 from tlrdask.factor import CholeskyFactor, Factor, LDLFactor, Report
 from tlrdask.factorize import cholesky, ldl
@@ -26,6 +27,7 @@ __all__ = [
     "CGResult",
     "CholeskyFactor",
     "CompressionWarning",
+    "Estimate",
     "Factor",
     "LDLFactor",
     "Matrix",
@@ -35,6 +37,7 @@ __all__ = [
     "backward_error",
     "cg",
     "cholesky",
+    "estimate",
     "from_array",
     "from_function",
     "from_kernel",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import json
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import Any, TypeVar
 import click
 import dask
 import numpy as np
+from dask.array import PerformanceWarning
 from dask.utils import format_bytes
 
 import tlrdask as tlr
@@ -30,12 +32,14 @@ from tlrdask.cli._options import (
 from tlrdask.cli._report import check_report, write_report
 from tlrdask.collection.saving import check_target, rehearse_save
 from tlrdask.collection.sizing import Resources, check_point_count
+from tlrdask.cost.estimate import estimate_within
 from tlrdask.graph.factorize import is_resumed
 from tlrdask.graph.parking import park
 
 Lazy = TypeVar("Lazy", tlr.Matrix, tlr.Factor)
 
 _MANY_WORKERS = 6
+_FEWEST_ESTIMATED = 10_000
 
 
 def _shift(context: click.Context, parameter: click.Parameter, value: str) -> float | str:
@@ -64,6 +68,7 @@ def _shift(context: click.Context, parameter: click.Parameter, value: str) -> fl
 @click.option("--checkpoint", metavar="PATH", help="Write finished columns there, and resume from them.")
 @click.option("--report", metavar="FILE.html", help="Write the figures and the rank plots as one page.")
 @click.option("--json", "as_json", is_flag=True, help="Print the figures as one JSON object.")
+@click.option("--dry-run", is_flag=True, help="Estimate the memory and the time, and factor nothing.")
 @cluster_options
 def factor(connect: Callable[..., AbstractContextManager[Device]], as_json: bool, **options: Any) -> None:
     """Factor the covariance matrix of the points in the table FILE or on a --grid.
@@ -78,7 +83,7 @@ def factor(connect: Callable[..., AbstractContextManager[Device]], as_json: bool
     The JSON object has n, method, tol, tile_size, tiles, build_seconds, factor_seconds, nbytes, matrix_nbytes,
     dense_nbytes, mean_rank, max_rank, backward_error (against the compressed matrix), true_error (against the kernel,
     in 1,024 rows), perturbation, logdet (of the determinant's magnitude; null if that is zero) and sign, and for ldl
-    inertia.
+    inertia. With --dry-run it has nbytes, peak_nbytes, seconds, ranges, mean_rank, workers, limit and concerns.
     """
     variant = {name: options[name] for name in ("pivot", "shift", "compensate")}
     if options["method"] == "ldl" and any(variant.values()):
@@ -93,9 +98,14 @@ def factor(connect: Callable[..., AbstractContextManager[Device]], as_json: bool
     scales: Any = options["length_scale"] or (tlr.problems.paper_kernel(points.shape[1]).length_scale,)
     kernel = make_kernel(options["kernel"], scales, options["variance"])
     with connect(points.shape) as device:
+        inputs = kernel, points, options["nugget"], options["tol"], options["tile_size"], device
+        if options["dry_run"]:
+            with dask.config.set({"tlrdask.check_memory": False}):
+                _print_estimate(tlr.estimate(tlr.from_kernel(*inputs)), as_json)
+            return
         if options["output"]:
             rehearse_save(options["output"])
-        lazy = tlr.from_kernel(kernel, points, options["nugget"], options["tol"], options["tile_size"], device)
+        lazy = tlr.from_kernel(*inputs)
 
         factorize: Any = tlr.ldl if options["method"] == "ldl" else functools.partial(tlr.cholesky, **variant)
         # Bad options, and a checkpoint of something else, fail before the matrix is built.
@@ -103,6 +113,7 @@ def factor(connect: Callable[..., AbstractContextManager[Device]], as_json: bool
         is_fresh = not is_resumed(from_points._lazy())
         copy = options["checkpoint"] and f"{options['checkpoint'].rstrip('/')}/matrix"
         saved = None if is_fresh else _saved_matrix(copy)
+        _warn_of_cost(lazy)
         with tlr.progress():
             # The backward error needs the matrix again. Pivoting holds it in memory anyway.
             A, build_seconds = _timed(lazy if options["pivot"] and is_fresh else _parked(saved or lazy))
@@ -122,6 +133,19 @@ def factor(connect: Callable[..., AbstractContextManager[Device]], as_json: bool
     else:
         for label, text in _describe(figures).items():
             click.echo(f"{label:<16} {text}")
+
+
+def _print_estimate(plan: tlr.Estimate, as_json: bool) -> None:
+    figures = {name: value for name, value in vars(plan).items() if not name.startswith("_")}
+    click.echo(json.dumps(figures) if as_json else repr(plan))
+
+
+def _warn_of_cost(A: tlr.Matrix) -> None:
+    n = A.shape[0]
+    # A small job ends about as soon as its estimate would.
+    if n >= _FEWEST_ESTIMATED or 8 * n * n > Resources.find().worker_memory:
+        for concern in estimate_within(0.0, A).concerns:
+            warnings.warn(concern, PerformanceWarning, stacklevel=1)
 
 
 def _points(

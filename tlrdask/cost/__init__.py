@@ -1,0 +1,1 @@
+"""What a factorization will cost, told before it runs."""
