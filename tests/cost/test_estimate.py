@@ -24,7 +24,7 @@ def few_samples(monkeypatch):
 def slow_machine(monkeypatch):
     """Figures that do not depend on this one."""
     monkeypatch.setattr(survey, "measure_rates", lambda backend: Rates(thin=1e8, dense=1e8))
-    monkeypatch.setattr(survey, "_time_building", lambda source, spec: 10.0)
+    monkeypatch.setattr(survey, "_time_building", lambda source, spec, classes: 10.0)
 
 
 def small(tol=1e-3, n=1000):
@@ -49,6 +49,13 @@ def test_the_bytes_and_the_ranks_are_the_factors(make):
     assert plan.nbytes == pytest.approx(factor.nbytes, rel=0.3)
     assert plan.mean_rank == pytest.approx(factor.ranks[np.tril_indices(len(factor.ranks), -1)].mean(), rel=0.3)
     assert all(low < getattr(plan, name) < high for name, (low, high) in plan.ranges.items())
+
+
+def test_a_long_column_is_timed_by_a_few_tiles_that_stand_for_all():
+    classes = np.tril(np.subtract.outer(np.arange(200), np.arange(200)) // 10)
+    (near, near_weight), (far, far_weight) = survey._parts_to_build(classes, 20)
+    assert len(near) * near_weight + len(far) * far_weight == pytest.approx(179)
+    assert 20 < near.min() < near.max() < far.min()
 
 
 def test_one_tile_is_a_dense_triangle():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ import psutil
 
 from tlrdask.backends import Backend, Device, get_backend
 from tlrdask.backends.blocks import Blocks, multiply
-from tlrdask.compress.column import CompressSpec, compress_column
+from tlrdask.compress.column import CompressSpec, compress_diagonal, compress_part
 from tlrdask.compress.sources import Source
 from tlrdask.cost.ranks import UpdatedColumn, classes_of
 from tlrdask.cost.workload import Workload
@@ -19,8 +19,10 @@ from tlrdask.cost.workload import Workload
 _FEWEST_COLUMNS = 4
 _MOST_COLUMNS = 16
 _BUILT_COLUMNS = 3
+_SHORT_COLUMN = 64
+_BUILT_TILES = 10
 _SHARE_OF_BUILDING = 0.02
-_MOST_BUDGETS = 10
+_MOST_BUDGETS = 4
 _TIMED_SECONDS = 0.03
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -57,8 +59,8 @@ def survey_source(source: Source, spec: CompressSpec, is_built: bool, budget: fl
     rates, resident = measure_rates(spec.backend), psutil.Process().memory_info().rss
     start = _clock(spec.backend)()
     spec = spec.for_source(source)
-    build_seconds = 0.0 if is_built else _time_building(source, spec)
     classes = classes_of(source)
+    build_seconds = 0.0 if is_built else _time_building(source, spec, classes)
     longer = min(_SHARE_OF_BUILDING * build_seconds, _MOST_BUDGETS * budget)
     found = _sample_classes(source, spec, classes, start + max(budget, longer))
     # The last row is for class −1.
@@ -98,15 +100,34 @@ def _column_at(share: float, tiles: int) -> int:
     return int((tiles - 1) * (1 - (1 - share) ** 0.5))
 
 
-def _time_building(source: Source, spec: CompressSpec) -> float:
-    clock, tiles = _clock(spec.backend), spec.layout.tiles
-    columns = [int(tiles * (at + 0.5) / _BUILT_COLUMNS) for at in range(_BUILT_COLUMNS)]
-    # The first column prepares each cluster for all the others.
-    compress_column(source, spec, columns[0])
-    start = clock()
-    for k in columns:
-        compress_column(source, spec, k)
-    return (clock() - start) * tiles / len(columns)
+def _time_building(source: Source, spec: CompressSpec, classes: np.ndarray) -> float:
+    clock, tiles, seconds = _clock(spec.backend), spec.layout.tiles, 0.0
+    # The first call loads compiled code.
+    compress_part(source, spec, 0, np.arange(1, tiles)[-1:])
+    for at in range(_BUILT_COLUMNS):
+        k = int(tiles * (at + 0.5) / _BUILT_COLUMNS)
+        start = clock()
+        compress_diagonal(source, spec, k)
+        seconds += clock() - start
+        for rows, weight in _parts_to_build(classes, k):
+            if spec.sampled and source.points is not None:
+                # A run finds these once for all columns.
+                source.landmarks(np.append(rows, k), np.zeros(len(rows) + 1, int))
+            start = clock()
+            compress_part(source, spec, k, rows)
+            seconds += weight * (clock() - start)
+    return seconds * tiles / _BUILT_COLUMNS
+
+
+def _parts_to_build(classes: np.ndarray, k: int) -> Iterator[tuple[np.ndarray, float]]:
+    """Rows of column k, and for how many each stands: a short column whole, or some near and some far tiles."""
+    rows = k + 1 + np.argsort(classes[k + 1 :, k], kind="stable")
+    if len(rows) <= _SHORT_COLUMN:
+        yield np.sort(rows), 1.0
+        return
+    for part in np.split(rows, [_SHORT_COLUMN // 2]):
+        chosen = part[(2 * np.arange(_BUILT_TILES) + 1) * len(part) // (2 * _BUILT_TILES)]
+        yield np.sort(chosen), len(part) / _BUILT_TILES
 
 
 def _clock(backend: Backend) -> Callable[[], float]:
