@@ -55,7 +55,7 @@ def parsed(arguments):
         command, rest = pytest.importorskip("dask_cuda.cli").worker, arguments[3:]
     options = command.make_context("dask", rest).params
     # Both commands hand what they do not know to preload scripts.
-    assert options["preload"] or not options["preload_argv"]
+    assert "tlrdask.cluster.kubernetes" in options["preload"] or not options["preload_argv"]
     assert not str(options.get("scheduler")).startswith("-")
     assert options["dashboard_address"].startswith("127.0.0.1:")
     return options

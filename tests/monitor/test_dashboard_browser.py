@@ -1,8 +1,10 @@
 """Headless Chromium against a live cluster. Screenshots go to the folder TLRDASK_SCREENSHOTS, or to the test's own."""
 
+import contextlib
 import os
 import re
 import shutil
+import time
 from pathlib import Path
 
 import distributed
@@ -12,6 +14,8 @@ import pytest
 import tlrdask as tlr
 from tests.support import exponential, random_points
 from tlrdask.cluster.keys import parse_key
+from tlrdask.graph import tasks
+from tlrdask.linalg import ara
 
 playwright = pytest.importorskip("playwright.sync_api", reason="the browser tests need Playwright")
 heatmap = pytest.importorskip("tlrdask.monitor.dashboard.heatmap", reason="the page needs Bokeh")
@@ -43,18 +47,35 @@ def page():
             assert not errors
 
 
-def held_at_column(column, gate, points):
-    """A matrix whose later columns are not built until the gate opens."""
+@contextlib.contextmanager
+def throttled_and_held(client, column):
+    """One worker is slow at every batch, and the factorization stops before this column. Yields that worker's name."""
+    slow, gate = min(client.run(lambda dask_worker: dask_worker.name).values()), "before the column"
 
-    def kernel(x, y):
-        place = parse_key(distributed.get_worker().get_current_task())
-        if place.column >= column and not gate.is_set():
-            distributed.secede()
-            gate.wait()
-            distributed.rejoin()
-        return np.exp(-np.linalg.norm(x[:, None] - y, axis=-1) / 0.2)
+    def patch(dask_worker):
+        extend, factor_diagonal = ara.extend, tasks.factor_diagonal
 
-    return tlr.from_kernel(kernel, points, tol=1e-4, tile_size=128)
+        def slowly(*args):
+            time.sleep(0.15 * (dask_worker.name == slow))
+            return extend(*args)
+
+        def held(spec, current, panel):
+            if current.index == column:
+                distributed.secede()
+                distributed.Event(gate).wait()
+                distributed.rejoin()
+            return factor_diagonal(spec, current, panel)
+
+        dask_worker.patches = pytest.MonkeyPatch()
+        dask_worker.patches.setattr(ara, "extend", slowly)
+        dask_worker.patches.setattr(tasks, "factor_diagonal", held)
+
+    client.run(patch)
+    try:
+        yield slow
+    finally:
+        client.run(lambda dask_worker: dask_worker.patches.undo())
+        distributed.Event(gate).set()
 
 
 def wait_for_ranks(page, expected):
@@ -63,23 +84,27 @@ def wait_for_ranks(page, expected):
 
 def test_a_live_factorization_from_the_menu_to_its_end_and_a_failure(client, page, tmp_path):
     folder = Path(os.environ.get("TLRDASK_SCREENSHOTS", tmp_path))
-    gate, points = distributed.Event(), random_points(1024)
-    with distributed.span(MARKUP):
-        factor = tlr.cholesky(held_at_column(4, gate, points)).persist()
-    headline = page.locator(".bk-Div")
-    try:
+    points, headline = random_points(1024), page.locator(".bk-Div").first
+    matrix = tlr.from_kernel(tlr.kernels.Exponential(0.2), points, tol=1e-4, tile_size=128)
+    # A worker's first tasks load its compiled code, and would make it look slow.
+    tlr.cholesky(matrix, seed=1).nbytes.compute()
+    with throttled_and_held(client, 4) as slow:
+        with distributed.span(MARKUP):
+            factor = tlr.cholesky(matrix).persist()
         menu = page.locator(".navbar a[href='tlr']")
-        while not menu.count():
-            page.goto(client.dashboard_link)
+        page.goto(client.dashboard_link)
         menu.click()
         expect(headline.locator(".figures")).to_contain_text("4 / 8")
         expect(headline.locator(".state")).to_have_text("running")
         expect(headline.locator(".label")).to_have_text(f"{MARKUP}: cholesky, 1,024 rows")
         expect(headline.locator(".figures div", has_text="left")).to_contain_text(re.compile(r"\d"))
+        expect(page.locator("tr.straggler")).to_contain_text(f"{slow} (slow)")
+        expect(page.locator("tbody tr")).to_have_count(2)
+        expect(page.locator(".limit")).to_contain_text("Limited by")
+        for source in ("projection", "limit"):
+            page.wait_for_function("name => Bokeh.documents[0].get_model_by_name(name).get_length() == 2", arg=source)
         midway = np.reshape(page.evaluate(IMAGE), (8, 8))
         page.screenshot(path=folder / "midway.png")
-    finally:
-        gate.set()
 
     ranks = np.where(np.tri(8), factor.ranks.compute(), -1)
     np.fill_diagonal(ranks, heatmap.DENSE)
@@ -94,7 +119,7 @@ def test_a_live_factorization_from_the_menu_to_its_end_and_a_failure(client, pag
     page.screenshot(path=folder / "finished.png")
 
     def broken(rows, cols, message=MARKUP):
-        if parse_key(distributed.get_worker().get_current_task()).column == 2:
+        if parse_key(distributed.get_worker().get_current_task()).stage == "compress" and cols.min() >= 128:
             raise ValueError(message)
         return dense[np.ix_(rows, cols)]
 

@@ -75,8 +75,8 @@ def test_the_time_left_and_the_final_size_count_what_is_left_to_build(building, 
 
     def event(kind, column, phase, per_tile):
         rows = range(column + 1, tiles)
-        # A tile next to the diagonal costs as much as 20 far ones.
-        size = sum(1 + 20 / (row - column) ** 2 for row in rows)
+        # A tile next to the diagonal costs as much as 10 far ones.
+        size = sum(1 + 10 / (row - column) ** 2 for row in rows)
         facts = {"rows": rows, "ranks": [1] * len(rows), "rounds": [], "nbytes": round(100 * size), "flops": {}}
         return {
             "job": "job",
@@ -87,7 +87,7 @@ def test_the_time_left_and_the_final_size_count_what_is_left_to_build(building, 
         } | facts
 
     supplied = [event("supplied", k, "compress", building) for k in range(tiles - 1)]
-    factored = [event("tiles", k, "sample", per_update * (k + 8)) for k in range(tiles - 1)]
+    factored = [event("tiles", k, "sample", per_update * (k + 16)) for k in range(tiles - 1)]
     clock.now = 1e5  # Waiting for another job says nothing about this one.
     for heard in supplied[:22] + factored[:16]:
         # As on two workers.

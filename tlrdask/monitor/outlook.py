@@ -4,11 +4,11 @@ Each kind of work is counted in units that are known for every column in advance
 recent units were:
 
     building     tiles                    the matrix's, where the factorization builds its own
-    updates      tiles × (k + 8)          the products with the k columns before
+    updates      tiles × (k + 16)         the products with the k columns before
     bases        tiles                    orthogonalization, recompression and the TRSM
     diagonals    1 + k / columns
 
-The sum, in seconds of tasks, becomes seconds on the clock at the ratio that the run has had so far.
+The sum, in seconds of tasks, becomes seconds on the clock at the ratio that the run has had lately.
 """
 
 from __future__ import annotations
@@ -19,11 +19,12 @@ from typing import Any
 import numpy as np
 
 _UPDATE_PHASES = ("cores", "sample", "project")
-_FIXED_UPDATES = 8
+_FIXED_UPDATES = 16
 # Each column has a few tiles near the diagonal, which together cost this many times √columns far ones.
-_NEAR_COST = 4.0
-_NEAR_TILES = 4.0
-_LEAST_DONE = 0.03
+_NEAR_COST = 2.0
+# The coarse-first ordering spreads one in this many columns over the whole domain. Those say nothing of the others.
+_COLUMNS_FOR_EACH_COARSE = 128
+_LEAST_DONE = 0.02
 
 
 class _Account:
@@ -39,6 +40,15 @@ class _Account:
         return self._done / self._total
 
     @property
+    def weight(self) -> float:
+        """Of what is done now. The first columns have the highest ranks, so later ones count for more."""
+        return self.fraction
+
+    @property
+    def is_priced(self) -> bool:
+        return self._weighted_units > 0 and self.fraction >= _LEAST_DONE
+
+    @property
     def cost_left(self) -> float:
         return self._weighted_cost / max(self._weighted_units, 1e-30) * max(self._total - self._done, 0.0)
 
@@ -48,10 +58,10 @@ class _Account:
     def add(self, column: int, share: float, cost: float) -> None:
         units = share * float(self._units[column])
         self._done += units
-        # The first columns have the highest ranks, so later ones count for more.
-        weight = self.fraction**2
-        self._weighted_cost += weight * cost
-        self._weighted_units += weight * units
+        if column < max(1, round(len(self._units) / _COLUMNS_FOR_EACH_COARSE)):
+            return
+        self._weighted_cost += self.weight * cost
+        self._weighted_units += self.weight * units
 
 
 class Outlook:
@@ -59,7 +69,7 @@ class Outlook:
         columns = np.arange(tiles)
         self._below = tiles - 1 - columns
         earlier = self._below if is_inverse else columns
-        weighted = self._below * (1 + _NEAR_COST * tiles**0.5 / (self._below + _NEAR_TILES))
+        weighted = self._below * (1 + _NEAR_COST * tiles**0.5 / (self._below + 1))
         self._building = _Account(weighted)
         self._updates = _Account(weighted * (earlier + _FIXED_UPDATES))
         self._bases = _Account(weighted)
@@ -67,8 +77,9 @@ class Outlook:
         self._tile_bytes = _Account(weighted)
         self._diagonal_bytes = _Account(np.ones(tiles))
         self._seen: set[tuple[str, int, int]] = set()
-        self._began: float | None = None
-        self._task_seconds = 0.0
+        self._last_event: float | None = None
+        self._clock_seconds = self._task_seconds = 0.0
+        """Weighted as the prices are."""
 
     def skip(self, columns: int) -> None:
         """A resumed run has these first columns already."""
@@ -84,8 +95,10 @@ class Outlook:
         kind, column, rows = event["kind"], event["column"], event.get("rows", ())
         seconds = sum(event["seconds"].values())
         # The time before the first task may have been spent waiting for other jobs.
-        self._began = now - seconds if self._began is None else self._began
-        self._task_seconds += seconds
+        if self._last_event is not None:
+            self._clock_seconds += self._bases.weight * (now - self._last_event)
+            self._task_seconds += self._bases.weight * seconds
+        self._last_event = now
         if (part := (kind, column, min(rows, default=-1))) in self._seen:
             return
         self._seen.add(part)
@@ -103,9 +116,10 @@ class Outlook:
 
     def seconds_left(self, now: float) -> float | None:
         """None while there is too little to go by."""
-        if self._began is None or not self._task_seconds or self._updates.fraction < _LEAST_DONE:
+        if self._last_event is None or not self._task_seconds or not self._updates.is_priced:
             return None
-        return sum(account.cost_left for account in self._timed) * (now - self._began) / self._task_seconds
+        clock_seconds = self._clock_seconds + self._bases.weight * (now - self._last_event)
+        return sum(account.cost_left for account in self._timed) * clock_seconds / self._task_seconds
 
     @property
     def nbytes_left(self) -> float:
