@@ -65,7 +65,7 @@ def test_repairs_are_shown():
     assert "repaired, which changes the matrix by up to 3e-06: 2." in headline(history.current(), 0)
 
 
-@pytest.mark.parametrize(("building", "per_update"), [(0, 1), (100, 1), (1, 0)])
+@pytest.mark.parametrize(("building", "per_update"), [(0, 1), (100, 1), (1, 1e-3)])
 def test_the_time_left_and_the_final_size_count_what_is_left_to_build(building, per_update):
     clock, tiles = Clock(), 64
     history = History(clock)

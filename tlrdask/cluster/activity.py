@@ -57,7 +57,9 @@ class Activity:
         for intervals in self._intervals.values():
             while intervals and intervals[0][1] < start:
                 intervals.popleft()
-        for entries in (*self._work.values(), self._own_time):
+        # The latest stays, so that a worker in a long task keeps its rate.
+        logs: list[deque[Any]] = [*self._work.values(), self._own_time]
+        for entries in logs:
             while len(entries) > 1 and entries[0][0] < start:
                 entries.popleft()
         then, spent = self._own_time[0]

@@ -29,8 +29,8 @@ def _state_on_cluster(future: Future) -> tuple[str, Summary | None]:
     client = future.client
     if client is None or client.status != "running":
         return "lost", None
-    if future.status != "finished":
-        return {"pending": "computing", "error": "failed"}.get(future.status, future.status), None
+    if (status := future.status or "lost") != "finished":
+        return {"pending": "computing", "error": "failed"}.get(status, status), None
     if client.asynchronous:
         return "persisted", None
     try:

@@ -14,7 +14,7 @@ _SPILLING = 0.15
 class WorkerRow:
     name: str
     rate: float | None
-    """Flops a second while it factors. None if it has finished no tile lately."""
+    """Flops a second while it factors. None if it has finished no tile yet."""
     computing: float
     """The share of the time in which a task ran."""
     waiting: float
