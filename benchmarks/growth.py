@@ -13,7 +13,8 @@ from benchmarks import baselines, common
 from benchmarks.common import Row
 
 GRIDS = ("16x8x8", "16x16x8", "16x16x16", "32x16x16", "32x32x16", "32x32x32")
-_LARGEST_DENSE = 16_384
+_LARGEST_DENSE = 8192
+"""At twice this, the Cholesky of SciPy's OpenBLAS on two threads with AVX-512 corrupts the heap."""
 
 
 def measure(grid: str, repeats: int) -> Row:
