@@ -1,4 +1,4 @@
-"""Tile low rank factorizations of large dense symmetric matrices, on Dask.
+"""Tile low rank factorizations of large dense matrices, on Dask.
 
 The names in ``__all__``, and those in the ``__all__`` of its modules, are the public interface. All else is private.
 """
@@ -11,8 +11,8 @@ from tlrdask.collection.progress import progress
 from tlrdask.construct import from_array, from_function, from_kernel
 from tlrdask.cost.estimate import Estimate, estimate
 from tlrdask.errors import AccuracyWarning, CompressionWarning, NotPositiveDefiniteError
-from tlrdask.factor import CholeskyFactor, Factor, LDLFactor, Report
-from tlrdask.factorize import cholesky, ldl
+from tlrdask.factor import CholeskyFactor, Factor, LDLFactor, LUFactor, Report
+from tlrdask.factorize import cholesky, ldl, lu
 from tlrdask.iterative import CGResult, backward_error, cg
 from tlrdask.loading import load
 from tlrdask.matrix import Matrix, trace
@@ -30,6 +30,7 @@ __all__ = [
     "Estimate",
     "Factor",
     "LDLFactor",
+    "LUFactor",
     "Matrix",
     "NotPositiveDefiniteError",
     "Report",
@@ -45,6 +46,7 @@ __all__ = [
     "kernels",
     "ldl",
     "load",
+    "lu",
     "problems",
     "progress",
     "trace",

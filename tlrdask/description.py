@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import dask
 import numpy as np
 from dask.base import get_scheduler
 
 from tlrdask.collection.base import Collection
 from tlrdask.graph.stored import visiting_graph
+from tlrdask.linalg.summary import Summary
 from tlrdask.loading import load
 from tlrdask.store import root
 from tlrdask.store.checkpoint import START_AFRESH, first_chain
@@ -29,7 +31,7 @@ def describe(path: PathLike, *, verify: bool = False) -> dict[str, Any]:
     return facts | {"format_version": attributes["tlrdask"]["version"], "verified": verify}
 
 
-def _describe_saved(loaded: Collection, kind: str, verify: bool) -> dict[str, Any]:
+def _describe_saved(loaded: Any, kind: str, verify: bool) -> dict[str, Any]:
     summary, n = loaded._summary(), loaded.shape[0]
     if verify:
         graph, keys = visiting_graph("verify", loaded._header.name.rpartition("-")[2], loaded._lazy(), _forget)
@@ -45,6 +47,12 @@ def _describe_saved(loaded: Collection, kind: str, verify: bool) -> dict[str, An
         "mean_rank": summary.mean_rank,
         "max_rank": int(np.tril(summary.ranks, -1).max()),
     }
+    if not loaded._header.form.is_plain:
+        facts |= _describe_general(loaded, summary)
+    if kind == "lu":
+        sign, logdet = dask.compute(*loaded.slogdet())
+        facts["logdet"] = float(logdet)
+        return facts | ({"phase": float(np.angle(sign))} if np.iscomplexobj(sign) else {"sign": int(sign)})
     if kind == "matrix":
         return facts
     _, negative, zero = summary.inertia
@@ -54,6 +62,21 @@ def _describe_saved(loaded: Collection, kind: str, verify: bool) -> dict[str, An
         "logdet": summary.log_determinant if math.isfinite(summary.log_determinant) else None,
         "sign": 0 if zero else (-1) ** negative,
         "inertia": list(summary.inertia),
+    }
+
+
+def _describe_general(loaded: Collection, summary: Summary) -> dict[str, Any]:
+    """The facts that differ for a general, rectangular or complex object."""
+    form = loaded._header.form
+    ranks = form.ranks(summary.layout, summary.ranks)
+    beside = ranks.ravel() if form.block else ranks[~np.eye(len(ranks), dtype=bool)]
+    return {
+        "shape": list(loaded.shape),
+        "dtype": loaded.dtype.name,
+        "tiles": len(ranks),
+        "dense_nbytes": loaded.dtype.itemsize * math.prod(loaded.shape),
+        "mean_rank": float(beside.sum() / max(1, beside.size)),
+        "max_rank": int(beside.max(initial=0)),
     }
 
 

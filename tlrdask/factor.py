@@ -1,11 +1,12 @@
-"""The results of `cholesky` and `ldl`."""
+"""The results of `cholesky`, `ldl` and `lu`."""
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import dask.array as da
 import numpy as np
@@ -48,7 +49,7 @@ class Report:
     perturbation : float
         A bound on all that was added: shift, compensation and repairs.
     growth : float
-        In LDLᵀ, the largest update over the size of the matrix; otherwise 0.
+        In LDLᵀ and LU, the largest update over the size of the matrix; otherwise 0.
     recomputed_rows : int
         Tile rows whose inputs were lost with a worker and came back with other rounding: all from the first that does
         not continue the one before it.
@@ -68,7 +69,7 @@ class Report:
 
 
 class Factor(Collection):
-    """A ≈ L Σ Lᵀ, where Σ is the identity for Cholesky and holds signs for LDLᵀ. Vectors are in the user's order."""
+    """A ≈ L Lᵀ, L D Lᵀ or L U. Vectors are in the user's order."""
 
     _linear_operation = SOLVE
     _make_groups = consecutive_groups
@@ -198,6 +199,14 @@ class Factor(Collection):
             growth=summary.growth,
             recomputed_rows=summary.recomputed_rows,
         )
+
+    def _check_is_factor_of(self, A: Matrix) -> None:
+        if A.shape != self.shape:
+            raise ValueError(
+                f"the matrix has shape {A.shape} and the factor {self.shape}: it is another matrix's factor"
+            )
+        if A.dtype != self.dtype:
+            raise ValueError(f"the matrix is {A.dtype} and the factor {self.dtype}: it is another matrix's factor")
 
 
 class CholeskyFactor(Factor):
@@ -348,6 +357,86 @@ class LDLFactor(Factor):
         return positive, negative, zero
 
 
+class LUFactor(Factor):
+    """L U ≈ A, from `lu`. It has every member of `Factor` but ``inverse``."""
+
+    _kind = "lu"
+
+    def solve(self, b: Any, axis: int = 0, dim: Hashable | None = None, trans: Literal["N", "T", "H"] = "N") -> Any:
+        """A⁻¹ b, or the same with the transpose of A.
+
+        Parameters
+        ----------
+        b, axis, dim
+            As in `Factor.solve`.
+        trans : {"N", "T", "H"}
+            Solve with A, its transpose or its conjugate transpose, as in SciPy's ``SuperLU.solve``.
+
+        Returns
+        -------
+        array in the shape of b
+        """
+        if trans not in ("N", "T", "H"):
+            raise ValueError(f"trans must be 'N', 'T' or 'H', not {trans!r}")
+        operation = {"N": SOLVE, "T": SOLVE.T, "H": SOLVE.H}[trans]
+        return self._operate(operation, Operand.of("b", b, self.shape[0], axis, dim))
+
+    def inverse(self, tol: float | None = None) -> Matrix:
+        """Not available for LU.
+
+        Parameters
+        ----------
+        tol : float, optional
+            As in `Factor.inverse`.
+
+        Returns
+        -------
+        Matrix
+            Never: it raises `NotImplementedError`.
+        """
+        raise NotImplementedError("an LU factor has no compressed inverse; apply it with solve or aslinearoperator")
+
+    def logdet(self) -> Any:
+        """The logarithm of the determinant, which is complex if the matrix is.
+
+        Returns
+        -------
+        numpy.float64, numpy.complex128 or dask.array.Array
+            Lazy if the factor is.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If a real matrix's determinant is negative: use `slogdet`.
+        """
+        if not self._header.form.is_complex:
+            return super().logdet()
+        sign, magnitude = self.slogdet()
+        return magnitude + np.log(sign)
+
+    def slogdet(self) -> tuple[Any, Any]:
+        """The determinant, as `numpy.linalg.slogdet` gives it.
+
+        Returns
+        -------
+        sign, logarithm : scalar or dask.array.Array
+            1, −1 or a complex number of magnitude 1, and the logarithm of the magnitude.
+        """
+        sign, magnitude = super().slogdet()
+        if not self._header.form.is_complex:
+            return sign, magnitude
+        return self._fact("phase", _complex_sign, (), np.complex128), magnitude / 2
+
+
+def _half_turns(summary: Summary) -> float:
+    """The angle of an LU factor's determinant."""
+    return math.fsum(summary.notes.get("phase", {}).values())
+
+
+def _complex_sign(summary: Summary) -> np.complex128:
+    return np.complex128(cmath.exp(1j * math.pi * _half_turns(summary)))
+
+
 def _white_noise(draws: np.ndarray, n: int, entropy: Any) -> np.ndarray:
     """A stream for each draw, so that chunking changes nothing."""
     noise = np.empty((len(draws), n))
@@ -358,7 +447,7 @@ def _white_noise(draws: np.ndarray, n: int, entropy: Any) -> np.ndarray:
 
 def _sign(summary: Summary) -> np.float64:
     _, negative, zero = summary.inertia
-    return np.float64(0.0 if zero else (-1.0) ** negative)
+    return np.float64(0.0 if zero else (-1.0) ** (negative + round(_half_turns(summary))))
 
 
 def _logdet(summary: Summary) -> np.float64:

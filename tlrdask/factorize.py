@@ -1,4 +1,4 @@
-"""`cholesky` and `ldl`."""
+"""`cholesky`, `ldl` and `lu`."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from tlrdask.collection.sizing import check_task_count
 from tlrdask.collection.specs import choose_specs
 from tlrdask.compress.ordering import ORDERINGS
 from tlrdask.errors import AccuracyWarning
-from tlrdask.factor import CholeskyFactor, LDLFactor
+from tlrdask.factor import CholeskyFactor, LDLFactor, LUFactor
 from tlrdask.graph.checkpoint import count_checkpoint_tasks
 from tlrdask.graph.factorize import factorize
 from tlrdask.graph.layer import LazyPanels
@@ -133,25 +133,72 @@ def ldl(
     return LDLFactor(*_factorize(A, "ldl", tol, seed, checkpoint))
 
 
+def lu(
+    A: Matrix, tol: float | None = None, seed: int | np.random.Generator = 0, checkpoint: PathLike | None = None
+) -> LUFactor:
+    """The lazy LU factor of a square matrix, with partial pivoting inside its diagonal tiles.
+
+    Parameters
+    ----------
+    A : Matrix
+        Real or complex. A symmetric one takes half the time and memory with `cholesky` or `ldl`.
+    tol, seed, checkpoint : optional
+        As in `cholesky`.
+
+    Returns
+    -------
+    LUFactor
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        When it is computed, at a singular diagonal tile or large growth: there is no pivoting between tiles.
+    StoreError, TypeError, ValueError
+        As in `cholesky`.
+
+    Warns
+    -----
+    AccuracyWarning
+        When it is computed, if a pivot is below ``tol`` or the rounding from growth is above it.
+
+    Examples
+    --------
+    >>> F = tlr.lu(tlr.from_array([[0.0, 2.0], [1.0, 1.0]], symmetric=False)).compute()
+    >>> F.solve([4.0, 3.0])
+    array([1., 2.])
+    """
+    return LUFactor(*_factorize(A, "lu", tol, seed, checkpoint))
+
+
 def _factorize(
-    matrix: Matrix, method: Literal["cholesky", "ldl"], tol: Any, seed: Any, path: PathLike | None, **options: Any
+    matrix: Matrix, method: Literal["cholesky", "ldl", "lu"], tol: Any, seed: Any, path: PathLike | None, **options: Any
 ) -> tuple[Header, LazyPanels]:
     if not isinstance(matrix, Matrix):
         raise TypeError(
             f"{method} takes a tlrdask matrix, not {type(matrix).__name__}; "
             "make one with from_kernel, from_array or from_function"
         )
+    form = matrix._header.form
+    if form.block:
+        raise ValueError(
+            f"{method} needs the same points for rows and columns, and this matrix was made with columns=. Build a "
+            "square one with from_function and symmetric=False, or use scipy.sparse.linalg.lsqr."
+        )
+    if form.is_general and method != "lu":
+        raise ValueError(f"{method} needs a real symmetric matrix, and this one is stored as a general one; use lu")
     matrix = matrix if path is None else _in_tiles_of(Location.of(path), matrix)
     header, seed = matrix._header, checks.seed(seed)
     spec, shape = choose_specs(header, method=method, tol=checks.tolerance(tol) or header.tol, seed=seed, **options)
     shards = shape.shards
     writing = 0 if path is None else count_checkpoint_tasks(shards, shape.groups)
-    check_task_count(shape.count_tasks(is_pivoted=bool(spec.pivot)) + writing, header.layout, shards)
+    halves = 2 if method == "lu" else 1
+    check_task_count(halves * (shape.count_tasks(is_pivoted=bool(spec.pivot)) + writing), header.layout, shards)
     source, spec, checkpoint = (matrix._lazy(), spec, None) if path is None else _with_checkpoint(matrix, spec, path)
-    label = f"{method}, {header.layout.n:,} rows"
+    label = f"{method}, {matrix.shape[0]:,} rows"
     job = tokenize(source.name, spec, shape, checkpoint and checkpoint.token)
     lazy = factorize(job, source, spec, shape, label, checkpoint)
-    return replace(header, name=lazy.name, tol=spec.tol, pivot=spec.pivot, is_exact=False), lazy
+    form = replace(form, is_general=method == "lu")
+    return replace(header, name=lazy.name, tol=spec.tol, pivot=spec.pivot, is_exact=False, form=form), lazy
 
 
 def _in_tiles_of(store: Location, matrix: Matrix) -> Matrix:

@@ -16,6 +16,7 @@ from tlrdask.collection.base import Collection
 from tlrdask.collection.operands import Operand, from_columns, to_columns
 from tlrdask.errors import AccuracyWarning, NotPositiveDefiniteError
 from tlrdask.factor import Factor
+from tlrdask.linalg.products import APPLY, MULTIPLY
 from tlrdask.matrix import Matrix
 
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -25,7 +26,7 @@ _LANCZOS_STEPS = 12
 
 
 def backward_error(A: Matrix, F: Factor) -> float:
-    """Measure ‖A − L Lᵀ‖₂, or ‖A − L D Lᵀ‖₂, at once, by block Lanczos.
+    """Measure ‖A − L Lᵀ‖₂, ‖A − L D Lᵀ‖₂ or ‖A − L U‖₂, at once, by block Lanczos.
 
     Parameters
     ----------
@@ -53,9 +54,9 @@ def backward_error(A: Matrix, F: Factor) -> float:
     """
     if not isinstance(A, Matrix) or not isinstance(F, Factor):
         raise TypeError(f"backward_error takes a matrix and a factor, not {type(A).__name__} and {type(F).__name__}")
-    if A.shape != F.shape:
-        raise ValueError(f"the matrix has shape {A.shape} and the factor {F.shape}: it is another matrix's factor")
-    A, F = dask.persist(A, F)
+    F._check_is_factor_of(A)
+    A, F = (operand._as_real() for operand in dask.persist(A, F))
+    is_general = A._header.form.is_general or F._header.form.is_general
     n = A.shape[0]
     basis, images = np.empty((n, 0)), np.empty((n, 0))
     block, estimate = np.random.default_rng(0).standard_normal((n, _LANCZOS_BLOCK)), 0.0
@@ -70,6 +71,9 @@ def backward_error(A: Matrix, F: Factor) -> float:
         if not estimate or (step >= 4 and estimate <= 1.005 * previous):
             break
         block = block / estimate
+        if is_general:
+            # The singular values of the error E come from the powers of Eᵀ E.
+            block = (A._evaluate(MULTIPLY.H, block) - F._evaluate(APPLY.H, block)) / estimate
     return estimate
 
 
@@ -137,6 +141,8 @@ def cg(A: Any, b: Any, preconditioner: Any = None, rtol: float = 1e-8, maxiter: 
     shape: tuple[int, ...] = getattr(A, "shape", ())
     if isinstance(A, Factor) or len(shape) != 2 or shape[0] != shape[1]:
         raise TypeError(f"A must be a square matrix or linear operator, not {A!r}")
+    if any(isinstance(x, Collection) and x.dtype.kind == "c" for x in (A, preconditioner)):
+        raise TypeError("cg takes real matrices; for a complex one, pass aslinearoperator() to SciPy's cg or gmres")
     if isinstance(preconditioner, Matrix):
         raise TypeError("the preconditioner must apply an inverse: pass cholesky(matrix), not the matrix")
     if preconditioner is not None and getattr(preconditioner, "shape", None) != shape:

@@ -12,15 +12,15 @@ from tlrdask.backends import Device
 from tlrdask.collection import checks
 from tlrdask.collection.header import Header
 from tlrdask.collection.sizing import Resources
-from tlrdask.factor import CholeskyFactor, LDLFactor
+from tlrdask.factor import CholeskyFactor, LDLFactor, LUFactor
 from tlrdask.graph.stored import reading_graph
 from tlrdask.matrix import Matrix
 from tlrdask.store.location import Damage, Location, PathLike, StoreError, explaining
 from tlrdask.store.panels import BodyRecord, LowRankRecord
 from tlrdask.store.root import SAVE_AGAIN, Manifest
-from tlrdask.tiles.panel import Panel
+from tlrdask.tiles.panel import Panel, from_halves
 
-_CLASSES = {cls._kind: cls for cls in (Matrix, CholeskyFactor, LDLFactor)}
+_CLASSES = {cls._kind: cls for cls in (Matrix, CholeskyFactor, LDLFactor, LUFactor)}
 
 
 def load(path: PathLike, device: Device = "cpu", storage_options: dict[str, Any] | None = None) -> Any:
@@ -40,7 +40,7 @@ def load(path: PathLike, device: Device = "cpu", storage_options: dict[str, Any]
 
     Returns
     -------
-    Matrix, CholeskyFactor or LDLFactor
+    Matrix, CholeskyFactor, LDLFactor or LUFactor
 
     Raises
     ------
@@ -59,19 +59,29 @@ def load(path: PathLike, device: Device = "cpu", storage_options: dict[str, Any]
     manifest = Manifest.read(store)
     layout, cls, order = manifest.layout, _CLASSES[manifest.kind], manifest.order
     permutation = manifest.read_permutation(store)
-    panels = [
-        _SavedPanel(store, manifest.generation, at, body, low_rank, None if manifest.kind == "matrix" else order[:at])
-        for at, (body, low_rank) in enumerate(zip(manifest.bodies, manifest.low_ranks, strict=True))
-    ]
+    bands = []
+    for at, (body, low_rank) in enumerate(zip(manifest.bodies, manifest.low_ranks, strict=True)):
+        tiles = None if manifest.kind == "matrix" else order[: at % layout.tiles]
+        bands.append(_SavedBand(store, manifest.generation, at, body, low_rank, tiles))
+    panels = [_SavedPanel(tuple(bands[at :: layout.tiles])) for at in range(layout.tiles)]
     groups = cls._make_groups(layout.tiles, Resources.find().groups(layout))
     # Every save has a new generation, so results of an earlier one that a cluster still holds are not reused.
     job = tokenize(str(store), manifest.generation, device, len(groups))
     lazy = reading_graph(job, f"tlr-{manifest.kind}-{job}", layout, device, panels, groups)
-    return cls(Header(lazy.name, layout, permutation, device, manifest.bodies[0].tol, manifest.pivot), lazy)
+    header = Header(lazy.name, layout, permutation, device, manifest.bodies[0].tol, manifest.pivot, form=manifest.form)
+    return cls(header, lazy)
 
 
 @dataclass(frozen=True, eq=False)
 class _SavedPanel:
+    halves: tuple[_SavedBand, ...]
+
+    def read(self, *, outline: bool) -> Panel:
+        return from_halves([half.read(outline=outline) for half in self.halves])
+
+
+@dataclass(frozen=True, eq=False)
+class _SavedBand:
     store: Location
     generation: str
     position: int

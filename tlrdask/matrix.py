@@ -1,4 +1,4 @@
-"""The compressed symmetric matrix."""
+"""The compressed matrix."""
 
 from __future__ import annotations
 
@@ -17,26 +17,28 @@ from dask.tokenize import tokenize
 from tlrdask.backends import Array
 from tlrdask.collection import checks
 from tlrdask.collection.base import Collection
+from tlrdask.collection.config import Config
 from tlrdask.collection.dispatch import calls_in_dask, warn_of_dense
 from tlrdask.collection.header import Header, LocalPanels, Recipe
 from tlrdask.collection.indexing import select
 from tlrdask.collection.operands import Operand
 from tlrdask.collection.reordering import in_one_order
 from tlrdask.collection.specs import choose_specs
-from tlrdask.graph import arithmetic
+from tlrdask.compress.column import CompressSpec
+from tlrdask.graph import arithmetic, product
 from tlrdask.graph.expand import expand
 from tlrdask.graph.layer import cyclic_groups
-from tlrdask.linalg.arithmetic import added, scaled, with_diagonal_added, with_exact_added
+from tlrdask.linalg.arithmetic import added, conjugated, scaled, with_diagonal_added, with_exact_added
 from tlrdask.linalg.products import MULTIPLY
-from tlrdask.tiles.panel import MatrixPanel
+from tlrdask.tiles.panel import MatrixColumn, MatrixPanel, by_half, swapped
 
 
 class Matrix(Collection):
-    """A symmetric matrix in tile low rank form. Make one with `from_kernel`, `from_array` or `from_function`.
+    """A matrix in tile low rank form. Make one with `from_kernel`, `from_array` or `from_function`.
 
     ``A + B``, ``A - B``, ``-A``, ``c * A`` and ``A / c`` are lazy matrices. A sum is recompressed, and needs operands
     from the same points, in the same tiles. Its ``tol`` is the sum of theirs, and that of a multiple is scaled with it.
-    ``0 * A`` keeps the ``tol`` of ``A``, but adds none to a sum.
+    ``0 * A`` keeps the ``tol`` of ``A``, but adds none to a sum. ``A @ B`` is a lazy matrix too.
 
     It can be indexed, SciPy's iterative solvers take it, and so do a few of NumPy's functions: ``dot``, ``matmul``,
     ``trace``, ``diagonal``, ``linalg.solve`` and ``linalg.slogdet``. Others raise a `TypeError`.
@@ -62,31 +64,43 @@ class Matrix(Collection):
 
     @property
     def T(self) -> Matrix:
-        """The transpose, which for a symmetric matrix is the matrix itself."""
-        return self
+        """The transpose, without conjugation. It is in memory if the matrix is, and a symmetric matrix is its own."""
+        form = self._header.form
+        if form.is_plain:
+            return self
+        header = replace(self._header, form=form.T)
+        transpose = functools.partial(_transposed, is_complex=form.is_complex)
+        if not isinstance(self._data, LocalPanels):
+            return _mapped(header, [transpose] * header.layout.tiles, [self], "transpose")
+        summary = replace(self._data.summary, ranks=self._data.summary.ranks.T)
+        header = replace(header, name=f"tlr-matrix-{tokenize(header.name, 'transpose')}")
+        return Matrix(header, LocalPanels(tuple(map(transpose, self._data.panels)), summary))
 
     def __matmul__(self, x: Any) -> Array:
         """The product ``A @ x``. ``x @ A`` works too.
 
         Parameters
         ----------
-        x : array of shape (n,), (n, m) or (..., n, m)
-            NumPy, CuPy or Dask, and real or complex.
+        x : array of shape (n,), (n, m) or (..., n, m), or Matrix
+            NumPy, CuPy or Dask, and real or complex. Two matrices must be square, and fit each other as for a sum.
 
         Returns
         -------
-        array in the shape of x
-            Lazy if A or x is, and in the chunks of x.
+        array in the shape of x, or Matrix
+            An array is lazy if A or x is, and in the chunks of x. A matrix is lazy, general and recompressed. Its
+            ``tol`` is each operand's times the norm of the other's largest tile, added up.
 
         Raises
         ------
         TypeError, ValueError
             If x has another shape, or is not finite.
         """
+        if isinstance(x, Matrix):
+            return _product(*in_one_order(self, x))
         return self._operate(MULTIPLY, Operand.right_of_matmul("x", x, self.shape[1]))
 
     def __rmatmul__(self, x: Any) -> Array:
-        return self.T._operate(MULTIPLY, Operand.of("x", x, self.shape[0], axis=-1))
+        return self._operate(MULTIPLY.T, Operand.of("x", x, self.shape[0], axis=-1))
 
     def dot(self, x: Any) -> Array:
         """The product, as `numpy.dot` gives it.
@@ -101,8 +115,8 @@ class Matrix(Collection):
         array
             ``A @ x``, but with the axis of A's rows first if x has more than two axes.
         """
-        product = self @ x
-        return product if product.ndim <= 2 else np.moveaxis(product, -2, 0)
+        result = self @ x
+        return result if result.ndim <= 2 else np.moveaxis(result, -2, 0)
 
     def matvec(self, x: Any) -> Array:
         """``A @ x`` at once, as SciPy's iterative solvers need it.
@@ -122,7 +136,7 @@ class Matrix(Collection):
         return self._ready()._evaluate(MULTIPLY, x)
 
     def rmatvec(self, x: Any) -> Array:
-        """``A.T @ x`` at once.
+        """``A.T @ x`` at once. A complex matrix is also conjugated, as SciPy expects.
 
         Parameters
         ----------
@@ -133,7 +147,7 @@ class Matrix(Collection):
         -------
         array in the shape of x
         """
-        return self.T.matvec(x)
+        return self._ready()._evaluate(MULTIPLY.H, x)
 
     def _ready(self) -> Matrix:
         if isinstance(self._data, LocalPanels):
@@ -166,9 +180,15 @@ class Matrix(Collection):
         chosen = select(key, self.shape)
         if isinstance(self._data, LocalPanels):
             checks.dense_size((len(chosen.rows), len(chosen.columns)), "Index A.to_dask_array(), which is lazy.")
+        return _lazy_unless_local(self._expand(chosen.rows, chosen.columns), self)[chosen.squeeze]
+
+    def _expand(self, rows: np.ndarray, columns: np.ndarray) -> da.Array:
+        lazy, layout, form = self._lazy(), self._header.layout, self._header.form
         positions = np.argsort(self._header.permutation)
-        block = expand(self._lazy(), self._header.layout, positions[chosen.rows], positions[chosen.columns])
-        return _lazy_unless_local(block, self)[chosen.squeeze]
+        i = positions[form.span(layout, 0).start + rows]
+        j = positions[form.span(layout, 1).start + columns]
+        real = expand(lazy, layout, i, j)
+        return real + 1j * expand(lazy, layout, i + 1, j) if form.is_complex else real
 
     def __add__(self, other: Matrix) -> Matrix:
         return self._sum(other, 1.0)
@@ -185,9 +205,8 @@ class Matrix(Collection):
 
     def __mul__(self, factor: float) -> Matrix:
         factor, header = _scalar(factor), self._header
-        header = replace(
-            header, tol=header.tol and header.tol * (abs(factor) or 1.0), is_exact=header.is_exact or not factor
-        )
+        is_exact = header.is_exact or not (factor or header.form.block)
+        header = replace(header, tol=header.tol and header.tol * (abs(factor) or 1.0), is_exact=is_exact)
         result = _derived(header, [functools.partial(scaled, factor=factor)] * header.layout.tiles, [self], factor)
         return _with_recipe(result, lambda matrix: matrix * factor, self)
 
@@ -212,7 +231,7 @@ class Matrix(Collection):
         header = _common_header(self, other)
         if self._header.is_exact or other._header.is_exact:
             inexact, exact = (self, sign * other) if other._header.is_exact else (sign * other, self)
-            header = replace(inexact._header, device=header.device)
+            header = replace(inexact._header, device=header.device, form=header.form)
             return _derived(header, [with_exact_added] * header.layout.tiles, [inexact, exact], "exact")
         tols = self._header.tol, other._header.tol
         header = replace(header, tol=tols[0] and tols[1] and tols[0] + tols[1])
@@ -227,7 +246,7 @@ class Matrix(Collection):
         Parameters
         ----------
         values : float or array_like
-            One number, or one for each row in the user's order. They may be negative.
+            One number, or one for each row in the user's order. They are real, and may be negative.
 
         Returns
         -------
@@ -246,10 +265,11 @@ class Matrix(Collection):
         array([2.5, 1.5])
         """
         header, values = self._header, checks.finite_on_host("values", values)
-        layout = header.layout
-        if values.shape not in ((), (layout.n,)):
-            raise ValueError(f"values must be a number, or one for each of the {layout.n} rows, not {values.shape}")
-        ordered = np.broadcast_to(values, layout.n)[header.permutation]
+        _refuse_rectangular("add_diagonal", self)
+        layout, n = header.layout, self.shape[0]
+        if values.shape not in ((), (n,)):
+            raise ValueError(f"values must be a number, or one for each of the {n} rows, not {values.shape}")
+        ordered = np.broadcast_to(values, n)[header.permutation % n]
         parts = [functools.partial(with_diagonal_added, values=ordered[layout.span(k)]) for k in range(layout.tiles)]
         result = _derived(header, parts, [self], "add_diagonal", ordered)
         return _with_recipe(result, functools.partial(Matrix.add_diagonal, values=values.copy()), self)
@@ -262,7 +282,10 @@ class Matrix(Collection):
         numpy.ndarray or dask.array.Array
             Of shape (n,), and lazy if the matrix is.
         """
-        return _lazy_unless_local(arithmetic.diagonal(self._lazy(), self._header.permutation), self)
+        _refuse_rectangular("diagonal", self)
+        n, is_complex = self.shape[0], self._header.form.is_complex
+        values = arithmetic.diagonal(self._lazy(), self._header.permutation, is_complex)
+        return _lazy_unless_local(values[:n] + 1j * values[n:] if is_complex else values, self)
 
     def to_dask_array(self) -> da.Array:
         """Expand the tiles, lazily.
@@ -273,8 +296,7 @@ class Matrix(Collection):
             The dense matrix, in the user's order.
         """
         warn_of_dense(calls_in_dask())
-        positions = np.argsort(self._header.permutation)
-        return expand(self._lazy(), self._header.layout, positions, positions)
+        return self._expand(*map(np.arange, self.shape))
 
 
 def trace(A: Matrix, B: Matrix) -> Any:
@@ -309,9 +331,36 @@ def trace(A: Matrix, B: Matrix) -> Any:
         if not isinstance(matrix, Matrix):
             remedy = "pass its inverse()" if isinstance(matrix, Collection) else "compress it with from_array"
             raise TypeError(f"trace takes two tlrdask matrices, not a {type(matrix).__name__}; {remedy}")
+        _refuse_rectangular("trace", matrix)
+        if matrix._header.form.is_complex:
+            raise TypeError("trace takes real matrices; for complex ones, use (A @ B).diagonal().sum()")
     first, second = in_one_order(A, B)
     device = _common_header(first, second).device
     return _lazy_unless_local(arithmetic.trace(first._lazy(), second._lazy(), device), A, B)
+
+
+def _refuse_rectangular(what: str, matrix: Matrix) -> None:
+    if matrix._header.form.block:
+        raise ValueError(
+            f"{what} needs a matrix with the same points for rows and columns, and this one was made with columns=; "
+            "it can multiply arrays, and be indexed"
+        )
+
+
+def _transposed(column: MatrixColumn, *, is_complex: bool) -> MatrixColumn:
+    return by_half(conjugated, swapped(column)) if is_complex else swapped(column)
+
+
+def _product(first: Matrix, second: Matrix) -> Matrix:
+    for matrix in (first, second):
+        _refuse_rectangular("a product of two matrices", matrix)
+    header, config = _common_header(first, second), Config.read()
+    workspace = config.workspace_on(header.device)
+    spec = CompressSpec(header.layout, header.device, None, config.precision == "mixed", False, workspace)
+    operands = first._lazy(), second._lazy()
+    lazy = product.multiply(tokenize("product", [x.name for x in operands], spec), *operands, spec)
+    form = replace(header.form, is_general=True)
+    return Matrix(replace(header, name=lazy.name, tol=None, is_exact=False, form=form), lazy)
 
 
 def _scalar(value: Any) -> float:
@@ -329,6 +378,10 @@ def _common_header(first: Matrix, second: Matrix) -> Header:
     one, other = first._header, second._header
     if first.shape != second.shape:
         raise ValueError(f"the matrices have different shapes, {first.shape} and {second.shape}")
+    if one.form.is_complex != other.form.is_complex:
+        raise TypeError("one matrix is real and the other complex; build the real one from complex entries too")
+    if one.form.block != other.form.block:
+        raise ValueError("the matrices have other points for their rows and columns; build both with the same columns=")
     if one.layout != other.layout:
         raise ValueError(
             f"the matrices have different tiles, of {first.tile_size} and {second.tile_size} rows; "
@@ -340,11 +393,19 @@ def _common_header(first: Matrix, second: Matrix) -> Header:
             "from_array take points too, and a Rotated kernel orders the points by its angle. On large sets the order "
             "follows the kernel, unless tlrdask.ordering is 'kd' or 'coarse' in Dask's config."
         )
-    return one if one.device == "cuda" else other
+    form = one.form if one.form.is_general else other.form
+    return replace(one if one.device == "cuda" else other, form=form)
 
 
 def _derived(
     header: Header, functions: Sequence[Callable[..., MatrixPanel]], operands: Sequence[Matrix], *arguments: Any
+) -> Matrix:
+    """``functions`` take symmetric panels, and so each half of a general one."""
+    return _mapped(header, [functools.partial(by_half, function) for function in functions], operands, *arguments)
+
+
+def _mapped(
+    header: Header, functions: Sequence[Callable[..., MatrixColumn]], operands: Sequence[Matrix], *arguments: Any
 ) -> Matrix:
     sources = [operand._lazy() for operand in operands]
     job = tokenize([source.name for source in sources], header.device, *arguments)

@@ -9,17 +9,18 @@ import numpy as np
 from tlrdask.collection.dispatch import implements
 from tlrdask.collection.header import LocalPanels
 from tlrdask.collection.operands import Operand
-from tlrdask.factor import LDLFactor
-from tlrdask.factorize import ldl
+from tlrdask.factor import Factor
+from tlrdask.factorize import ldl, lu
 from tlrdask.matrix import Matrix
 
 # NumPy does not export this named tuple.
 _SlogdetResult: Any = type(np.linalg.slogdet(np.eye(1)))
 
 
-def _factor(A: Matrix) -> LDLFactor:
-    """LDLᵀ, because NumPy's functions do not assume a definite matrix."""
-    return ldl(A).compute() if isinstance(A._data, LocalPanels) else ldl(A)
+def _factor(A: Matrix) -> Factor:
+    """LDLᵀ or LU, because NumPy's functions do not assume a definite matrix."""
+    factor = ldl(A) if A._header.form.is_plain else lu(A)
+    return factor.compute() if isinstance(A._data, LocalPanels) else factor
 
 
 @implements(Matrix, np.linalg.solve)

@@ -10,11 +10,12 @@ import numpy as np
 from tlrdask.backends import Array
 from tlrdask.collection import checks
 from tlrdask.collection.header import LocalPanels
-from tlrdask.compress.sources import FunctionSource, Source
+from tlrdask.compress.general import EntrySource, FunctionEntries
+from tlrdask.compress.sources import Source
 from tlrdask.factor import Factor
 from tlrdask.graph.probe import source_of
 from tlrdask.graph.true_rows import true_product
-from tlrdask.linalg.products import APPLY, MULTIPLY
+from tlrdask.linalg.products import APPLY, MULTIPLY, Operation
 from tlrdask.matrix import Matrix
 
 _VECTORS = 4
@@ -62,15 +63,18 @@ def true_error(
     """
     if not isinstance(A, Matrix) or not isinstance(F, Factor | None):
         raise TypeError(f"true_error takes a matrix and a factor, not {type(A).__name__} and {type(F).__name__}")
-    if F is not None and A.shape != F.shape:
-        raise ValueError(f"the matrix has shape {A.shape} and the factor {F.shape}: it is another matrix's factor")
-    n, rng = A.shape[0], np.random.default_rng(0)
+    if F is not None:
+        F._check_is_factor_of(A)
+    if A._header.form.block:
+        raise ValueError("true_error does not take a matrix made with columns=; compare A[rows] with the kernel")
+    n, rng = A._header.layout.n, np.random.default_rng(0)
     source, order = _source_and_order(A, entries)
     edges = np.linspace(0, n, min(n, checks.whole_number("rows", rows)) + 1).astype(np.int64)
     chosen = rng.integers(edges[:-1], edges[1:])
     measured, operation = (A.persist(), MULTIPLY) if F is None else (F.persist(), APPLY)
+    measured = measured._as_real()
 
-    def compressed_product(positions: Any, x: np.ndarray) -> np.ndarray:
+    def compressed_product(operation: Operation, positions: Any, x: np.ndarray) -> np.ndarray:
         vectors = np.zeros((n, x.shape[1]))
         vectors[order[positions]] = x
         return measured._evaluate(operation, vectors)[order]
@@ -80,7 +84,10 @@ def true_error(
     for step in range(_STEPS):
         x = np.linalg.qr(block)[0]
         is_transposed = step % 2 == 1
-        compressed = compressed_product(chosen, x) if is_transposed else compressed_product(slice(None), x)[chosen]
+        if is_transposed:
+            compressed = compressed_product(operation.H, chosen, x)
+        else:
+            compressed = compressed_product(operation, slice(None), x)[chosen]
         block = true_product(source, A.device, chosen, x, transposed=is_transposed) - compressed
     return float(np.linalg.norm(block, 2))
 
@@ -90,7 +97,8 @@ def _source_and_order(A: Matrix, entries: Any) -> tuple[Source, np.ndarray]:
     if entries is not None:
         if not callable(entries):
             raise TypeError("entries must be a function; for an array a, give lambda i, j: a[np.ix_(i, j)]")
-        return FunctionSource(header.layout, entries, header.permutation, None), header.permutation
+        order = header.form.row_order(header.layout, header.permutation)
+        return EntrySource(header.layout, FunctionEntries(entries), order, None, header.form), header.permutation
     if not isinstance(A._data, LocalPanels) and (source := source_of(A._data)) is not None:
         return source, header.permutation
     if header.recipe is None or header.recipe.is_derived:

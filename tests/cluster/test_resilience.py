@@ -15,6 +15,7 @@ from distributed import Client, LocalCluster, WorkerPlugin, get_task_stream
 from distributed.utils import get_mp_context
 
 import tlrdask as tlr
+from tests.general import problems
 from tests.support import exponential, factor_error, random_points, wait_until
 from tlrdask.cluster.keys import parse_key
 from tlrdask.collection.sizing import Resources
@@ -119,6 +120,19 @@ def test_so_does_one_killed_in_the_graph_for_many_workers(client, cluster, tmp_p
     np.testing.assert_array_equal(x, undisturbed)
     assert np.linalg.norm(DENSE @ x - B) <= 10 * TOL * np.linalg.norm(x)
     wait_until(lambda: not cluster.scheduler.plugins["tlrdask"].jobs)
+
+
+def test_a_worker_killed_during_a_checkpointed_lu_costs_only_time(client, tmp_path):
+    (tmp_path / "kills").mkdir()
+    F = tlr.lu(problems.matrix("real", tile_size=25), checkpoint=tmp_path / "run")
+    client.register_plugin(Assassin(tmp_path / "kills", ["lead"]))
+    try:
+        F = F.compute()
+    finally:
+        client.wait_for_workers(2)
+        client.unregister_worker_plugin("assassin")
+    assert (tmp_path / "kills" / "lead").exists()
+    assert problems.error(F, problems.dense("real")) <= 10 * problems.TOL
 
 
 def test_a_worker_killed_during_an_inverse_costs_only_time(client, cluster, tmp_path):

@@ -131,6 +131,14 @@ class ndarray:
         return SimpleNamespace(c_contiguous=flags.c_contiguous, f_contiguous=flags.f_contiguous)
 
     @property
+    def real(self):
+        return ndarray(self._data.real, owned=False)
+
+    @property
+    def imag(self):
+        return ndarray(self._data.imag, owned=False)
+
+    @property
     def T(self):
         return ndarray(self._data.T, owned=False)
 

@@ -138,7 +138,7 @@ def test_nothing_foreign_is_replaced(tmp_path):
     examples.factor("ldl", examples.matrix("ldl"), checkpoint=tmp_path / "checkpoint")
     A = examples.make("matrix").compute()
     A.save(tmp_path / "newer")
-    examples.rewrite(tmp_path / "newer", {"version": 2})
+    examples.rewrite(tmp_path / "newer", {"version": 3})
     before = contents(tmp_path)
     reasons = {
         "file": "is a file",
@@ -146,7 +146,7 @@ def test_nothing_foreign_is_replaced(tmp_path):
         "folder": "not a tlrdask store: it holds 'notes.txt'",
         "zarr": "not a tlrdask store",
         "checkpoint": "is a checkpoint",
-        "newer": "version 2.*Upgrade",
+        "newer": "version 3.*Upgrade",
     }
     for name, reason in reasons.items():
         for action in (check_target, A.save):

@@ -14,7 +14,13 @@ from tlrdask.backends import Device
 from tlrdask.cli._cluster import cluster_options
 from tlrdask.description import describe
 
-_KINDS = {"matrix": "matrix", "cholesky": "Cholesky factor", "ldl": "LDL factor", "checkpoint": "checkpoint"}
+_KINDS = {
+    "matrix": "matrix",
+    "cholesky": "Cholesky factor",
+    "ldl": "LDL factor",
+    "lu": "LU factor",
+    "checkpoint": "checkpoint",
+}
 
 
 @click.command()
@@ -40,6 +46,8 @@ def _lines(facts: dict[str, Any]) -> dict[str, str]:
         "Matrix": f"{facts['n']:,} rows in {facts['tiles']} tile rows of {facts['tile_size']}",
         "Tolerance": f"{facts['tol']:.3g}",
     }
+    if "shape" in facts:
+        lines["Entries"] = "{:,} x {:,}, {}".format(*facts["shape"], facts["dtype"])
     if facts.get("pivot"):
         lines["Pivoting"] = facts["pivot"]
     if kind == "checkpoint":
@@ -49,8 +57,10 @@ def _lines(facts: dict[str, Any]) -> dict[str, str]:
         lines["Memory"] = f"{format_bytes(nbytes)}, {nbytes / dense:.1%} of the dense {format_bytes(dense)}"
         lines["Ranks"] = f"mean {facts['mean_rank']:.1f}, largest {facts['max_rank']}"
     if "logdet" in facts:
-        negative = " (of a negative determinant)" if facts["sign"] < 0 else ""
+        negative = " (of a negative determinant)" if facts.get("sign") == -1 else ""
         lines["Log-determinant"] = "none: singular" if facts["logdet"] is None else f"{facts['logdet']:.6f}{negative}"
+    if "phase" in facts:
+        lines["Phase"] = f"{facts['phase']:.6f}, of the determinant"
     if facts.get("perturbation"):
         lines["Perturbation"] = f"{facts['perturbation']:.2e}"
     if kind == "ldl":

@@ -44,6 +44,10 @@ def solve(
     manifest = Manifest.read(Location.of(path))
     if manifest.kind == "matrix":
         raise click.ClickException(f"{path} holds a matrix, and solving takes a factor. Make one with tlrdask factor.")
+    if manifest.form.is_complex:
+        raise click.ClickException(
+            f"{path} holds a complex factor, and tables are real. In Python, use load and solve."
+        )
     # Dropping a row would pair every later value with the wrong point, so this command has no such option.
     table, n = read_columns(rhs, columns, drop_missing=None, missing=()), manifest.layout.n
     _check_rows(rhs, table, n)

@@ -29,8 +29,9 @@ from tlrdask.collection.operands import Operand
 from tlrdask.collection.saving import save
 from tlrdask.graph import layer, operate
 from tlrdask.graph.layer import Layer, LazyPanels, tile_work
-from tlrdask.linalg.products import Operation, to_tiles
+from tlrdask.linalg.products import Operation
 from tlrdask.linalg.summary import Summary
+from tlrdask.tiles.form import Form
 from tlrdask.tiles.panel import Panel
 
 
@@ -51,18 +52,18 @@ class Collection(DaskMethodsMixin, NumpyDispatch):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(n, n)."""
-        return (self._header.layout.n,) * 2
+        """The numbers of rows and of columns."""
+        return self._header.form.shape(self._header.layout)
 
     @property
     def dtype(self) -> np.dtype:
-        """float64. Results are that too, or complex128 for a complex operand."""
-        return np.dtype(np.float64)
+        """float64 or complex128. Results are complex if this or the operand is."""
+        return np.dtype(np.complex128 if self._header.form.is_complex else np.float64)
 
     @property
     def tile_size(self) -> int:
         """The rows in a tile. Only the last may have fewer."""
-        return self._header.layout.tile_size
+        return self._header.layout.tile_size // self._header.form.parts
 
     @property
     def device(self) -> Device:
@@ -79,7 +80,7 @@ class Collection(DaskMethodsMixin, NumpyDispatch):
         """The user's index of each row in tile order. Lazy only where it depends on pivoting."""
         header = self._header
         if not header.pivot:
-            return header.permutation.copy()
+            return header.form.row_order(header.layout, header.permutation)
 
         def after_pivoting(summary: Summary) -> np.ndarray:
             return np.concatenate([header.permutation[header.layout.span(index)] for index in summary.order])
@@ -90,9 +91,12 @@ class Collection(DaskMethodsMixin, NumpyDispatch):
     def ranks(self) -> Array:
         """The rank of each tile, in the order of `permutation`, with the tiles' sizes on the diagonal.
 
-        A factor's are lower triangular. Lazy if the object is.
+        Those of a Cholesky or LDLᵀ factor are lower triangular, and an LU factor has those of U above the diagonal.
+        A rectangular matrix has no dense tiles. Lazy if the object is.
         """
-        return self._fact("ranks", lambda summary: summary.ranks.copy(), (self._header.layout.tiles,) * 2, np.int64)
+        form = self._header.form
+        shape = tuple(-(-size // self.tile_size) for size in self.shape)
+        return self._fact("ranks", lambda summary: form.ranks(summary.layout, summary.ranks), shape, np.int64)
 
     @property
     def nbytes(self) -> Any:
@@ -112,8 +116,11 @@ class Collection(DaskMethodsMixin, NumpyDispatch):
         def product(x: np.ndarray) -> np.ndarray:
             return np.asarray(ready._evaluate(ready._linear_operation, x))
 
+        def adjoint(x: np.ndarray) -> np.ndarray:
+            return np.asarray(ready._evaluate(ready._linear_operation.H, x))
+
         return scipy.sparse.linalg.LinearOperator(
-            self.shape, matvec=product, rmatvec=product, matmat=product, rmatmat=product, dtype=self.dtype
+            self.shape, matvec=product, rmatvec=adjoint, matmat=product, rmatmat=adjoint, dtype=self.dtype
         )
 
     def save(self, path: str | os.PathLike[str], storage_options: dict[str, Any] | None = None) -> None:
@@ -152,7 +159,7 @@ class Collection(DaskMethodsMixin, NumpyDispatch):
         """
         from tlrdask.collection.plot import plot_ranks
 
-        return plot_ranks(self._summary(), type(self).__name__)
+        return plot_ranks(self._summary(), type(self).__name__, self._header.form)
 
     def compute(self, **kwargs: Any) -> Self:
         """Compute it, and bring it into this process's memory.
@@ -223,13 +230,19 @@ class Collection(DaskMethodsMixin, NumpyDispatch):
         header = self._header
         state, summary = self._state()
         tol = summary.tol if summary else header.tol
-        size = f", {format_bytes(summary.nbytes)}, mean rank {summary.mean_rank:.1f}" if summary else ""
+        size = f", {format_bytes(summary.nbytes)}" if summary else ""
+        if summary and not (header.form.block or header.form.is_complex):
+            size += f", mean rank {summary.mean_rank:.1f}"
+        rows, columns = self.shape
+        form = ", general" * header.form.is_general + ", complex" * header.form.is_complex
         return (
-            f"<tlrdask.{type(self).__name__} {header.layout.n} x {header.layout.n}, tile_size={self.tile_size}, "
+            f"<tlrdask.{type(self).__name__} {rows} x {columns}{form}, tile_size={self.tile_size}, "
             f"tol={'default' if tol is None else format(tol, '.3g')}, {header.device}, {state}{size}>"
         )
 
-    def _repr_html_(self) -> str:
+    def _repr_html_(self) -> str | None:
+        if not self._header.form.is_plain:
+            return None  # A notebook then shows the text.
         return collection_html(type(self).__name__, self._header, *self._state())
 
     def _state(self) -> tuple[str, Summary | None]:
@@ -237,6 +250,11 @@ class Collection(DaskMethodsMixin, NumpyDispatch):
         if isinstance(self._data, LocalPanels):
             return "in memory", self._data.summary
         return state_of(self._data.graph.layers[self._data.name].get(self._data.summary))
+
+    def _as_real(self) -> Self:
+        """The real matrix that is stored for a complex square one, which has the same 2-norm."""
+        form = self._header.form
+        return type(self)(replace(self._header, form=Form(form.is_general)), self._data) if form.is_complex else self
 
     def _lazy(self) -> LazyPanels:
         if isinstance(self._data, LazyPanels):
@@ -259,25 +277,40 @@ class Collection(DaskMethodsMixin, NumpyDispatch):
     def _operate(self, operation: Operation, operand: Operand) -> Any:
         """Lazy if this object or the operand is, and otherwise at once."""
         header = self._header
+        operand = operand.as_complex() if header.form.is_complex else operand
         if isinstance(self._data, LocalPanels) and not operand.is_lazy:
             return operand.apply_now(functools.partial(_operate_now, operation, header, self._data))
         where = header.layout, header.permutation, self.device
-        on_columns = functools.partial(operate.operate, operation, self._lazy(), *where)
-        return operand.apply_lazily(on_columns, self.shape[0], operate.columns_per_chunk(header.layout))
+        on_columns = functools.partial(operate.operate, operation, self._lazy(), *where, form=header.form)
+        rows, _ = operation.oriented(header.form).shape(header.layout)
+        return operand.apply_lazily(on_columns, rows, operate.columns_per_chunk(header.layout))
 
     def _evaluate(self, operation: Operation, values: Array) -> Array:
-        return dask.compute(self._operate(operation, Operand.of("x", values, self.shape[1])))[0]
+        _, columns = operation.oriented(self._header.form).shape(self._header.layout)
+        operand = Operand.of("x", values, columns)
+        if not self._header.form.is_complex:
+            return dask.compute(self._operate(operation, operand))[0]
+        # The stored matrix is linear over the complex numbers only to within tol. Krylov methods need it exactly so.
+        turned = replace(operand, array=operand.array * 1j)
+        direct, of_turned = dask.compute(self._operate(operation, operand), self._operate(operation, turned))
+        return (direct - 1j * of_turned) / 2
 
 
 def _operate_now(operation: Operation, header: Header, held: LocalPanels, columns: Array) -> Array:
     backend, width = get_backend("cpu"), operate.columns_per_chunk(header.layout)
-    result = np.empty(columns.shape)
-    for start in range(0, columns.shape[1], width):
-        x = to_tiles(backend, header.layout, header.permutation, columns[:, start : start + width])
+    on_host = backend.asarray(columns)
+    result = np.empty((operation.oriented(header.form).shape(header.layout)[0], columns.shape[1]))
+    count = columns.shape[1] // header.form.parts
+    for start in range(0, count, width):
+        chunk: Any = slice(start, start + width)
+        if header.form.is_complex:
+            # A vector's real and imaginary parts go together.
+            chunk = np.concatenate([np.arange(count)[chunk], count + np.arange(count)[chunk]])
+        x = operation.start(backend, header.layout, header.permutation, header.form, on_host[:, chunk])
         with tile_work(local_threads()):
             for step in operation.passes:
                 x = step.run(held.summary, held.panels, x)
-        result[:, start : start + width] = operation.finish(held.summary, header.permutation, x)
+        result[:, chunk] = operation.finish(held.summary, header.permutation, header.form, x)
     return backend_of(columns).asarray(result)
 
 

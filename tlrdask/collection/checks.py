@@ -46,7 +46,7 @@ def refuse_pending(name: str, value: Any, *, is_array: bool = False) -> None:
 def real_array(name: str, values: Any) -> Array:
     array = number_array(name, values)
     if array.dtype.kind == "c":
-        raise TypeError(f"{name} is complex; it must be real, since only right-hand sides may be complex")
+        raise TypeError(f"{name} is complex; it must be real")
     return array
 
 
@@ -180,6 +180,21 @@ def dense_size(shape: tuple[int, ...], remedy: str) -> None:
         raise MemoryError(
             f"a dense array of shape {shape} takes {format_bytes(nbytes)}, more than this machine has. {remedy}"
         )
+
+
+def largest_entry(array: Array) -> float:
+    """In magnitude. It also checks an array in memory, a block at a time."""
+    xp = backend_of(array).xp
+    sizes = [float(xp.abs(array[start : start + _PANEL] * 1.0).max()) for start in range(0, len(array), _PANEL)]
+    if not all(map(math.isfinite, sizes)):
+        raise ValueError("the array has NaN or infinite values; every entry must be finite")
+    return max(sizes)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
 
 
 def symmetric_array(array: Array, spec: CompressSpec) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 
 from tlrdask.backends import Device
 from tlrdask.linalg.summary import Summary
+from tlrdask.tiles.form import PLAIN, Form
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.panel import Panel
 
@@ -51,6 +52,8 @@ class Header:
     """Of the points, if there were any. It hints at the ranks."""
     plain_order: str | None = None
     """A digest of the order that the points have without their kernel's length scales. Unknown after loading."""
+    form: Form = PLAIN
+    """``layout`` and ``permutation`` are those of the real square matrix that is stored."""
     recipe: Recipe | None = field(default=None, init=False)
     """Of a matrix from kernels and functions, also by arithmetic. A factor or an inverse has none."""
 

@@ -13,7 +13,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -71,6 +71,9 @@ class Operand:
     @property
     def is_lazy(self) -> bool:
         return isinstance(self.array, da.Array)
+
+    def as_complex(self) -> Operand:
+        return self if _is_complex(self.array) else replace(self, array=self.array.astype(np.complex128))
 
     def apply_now(self, function: Callable[[Array], Array]) -> Any:
         """``function`` maps real columns of shape (n, k) to (m, k)."""

@@ -8,6 +8,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from tlrdask.linalg.summary import Summary
+from tlrdask.tiles.form import Form
 
 try:
     from matplotlib import colormaps
@@ -28,29 +29,31 @@ class RankFigure(Figure):
         return image.getvalue()
 
 
-def plot_ranks(summary: Summary, kind_name: str) -> Figure:
+def plot_ranks(summary: Summary, kind_name: str, form: Form) -> Figure:
     """The heatmap of the ranks, and their distribution."""
     figure = RankFigure(figsize=(10, 4.4), layout="constrained")
-    layout = summary.layout
+    rows, _ = form.shape(summary.layout)
+    tile_size = summary.layout.tile_size // form.parts
     figure.suptitle(
-        f"{kind_name}: {layout.n:,} rows in tiles of {layout.tile_size:,}, tol {summary.tol:.3g}, "
-        f"{format_bytes(summary.nbytes)}"
+        f"{kind_name}: {rows:,} rows in tiles of {tile_size:,}, tol {summary.tol:.3g}, {format_bytes(summary.nbytes)}"
     )
     left, right = figure.subplots(1, 2)
-    below = summary.ranks[np.tril_indices(layout.tiles, -1)]
-    _draw_heatmap(figure, left, summary.ranks, int(below.max(initial=2)), is_symmetric=kind_name == "Matrix")
-    _draw_distribution(right, below, layout.tile_size)
+    ranks = form.ranks(summary.layout, summary.ranks)
+    is_dense = np.eye(len(ranks), ranks.shape[1], dtype=np.bool_) & (form.block is None)
+    is_lower = np.tri(len(ranks), ranks.shape[1], dtype=np.bool_)
+    counted = ranks[~is_dense & (is_lower | (not form.is_plain))]
+    is_hidden = ~is_lower & (form.is_plain and kind_name != "Matrix")
+    _draw_heatmap(figure, left, np.ma.array(ranks, mask=is_hidden), is_dense, int(counted.max(initial=2)))
+    _draw_distribution(right, counted, tile_size, "tiles below the diagonal" if form.is_plain else "low-rank tiles")
     return figure
 
 
-def _draw_heatmap(figure: Figure, axes: Axes, ranks: np.ndarray, largest: int, *, is_symmetric: bool) -> None:
+def _draw_heatmap(figure: Figure, axes: Axes, ranks: np.ma.MaskedArray, is_dense: np.ndarray, largest: int) -> None:
     viridis = colormaps["viridis"]
     colors = viridis.with_extremes(under=viridis(0), over="#1f2933")
     # A logarithmic scale has no place for a rank of 0, which goes just under it. Dense tiles go over it.
-    shown = np.maximum(ranks, 0.5)
-    np.fill_diagonal(shown, np.maximum(ranks.diagonal(), largest + 1))
-    hidden = False if is_symmetric else ~np.tri(len(ranks), dtype=bool)
-    image = axes.imshow(np.ma.array(shown, mask=hidden), colors, LogNorm(1, largest), interpolation="nearest")
+    shown = np.maximum(ranks, np.where(is_dense, largest + 1, 0.5))
+    image = axes.imshow(shown, colors, LogNorm(1, largest), interpolation="nearest")
     bar = figure.colorbar(image, ax=axes, ticks=FixedLocator([2**k for k in range(14)]), format="%d")
     bar.ax.yaxis.set_minor_locator(NullLocator())
     axes.set(title="Rank of each tile", xlabel="tile column", ylabel="tile row")
@@ -58,9 +61,9 @@ def _draw_heatmap(figure: Figure, axes: Axes, ranks: np.ndarray, largest: int, *
         axis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
 
 
-def _draw_distribution(axes: Axes, below: np.ndarray, tile_size: int) -> None:
+def _draw_distribution(axes: Axes, below: np.ndarray, tile_size: int, which: str) -> None:
     """The shaded share of the area under the dashed line is the share of dense memory that the tiles take."""
-    axes.set(title="Rank distribution", xlabel="tiles below the diagonal, by falling rank", ylabel="rank")
+    axes.set(title="Rank distribution", xlabel=f"{which}, by falling rank", ylabel="rank")
     if not len(below):
         axes.text(0.5, 0.5, "one dense tile", ha="center", transform=axes.transAxes)
         return

@@ -26,6 +26,13 @@ def in_one_order(first: M, second: M) -> tuple[M, M]:
     one, other = first._header, second._header
     if one.layout != other.layout or np.array_equal(one.permutation, other.permutation):
         return first, second
+    if not (one.form.is_plain and other.form.is_plain):
+        # Only a symmetric matrix follows its kernel's scales.
+        if one.plain_order != other.plain_order:
+            return first, second
+        if _can_be_rebuilt(first):
+            return _reordered(first, second), second
+        return first, _reordered(second, first) if _can_be_rebuilt(second) else second
     if one.plain_order and other.plain_order and one.plain_order != other.plain_order:
         return first, second
     # Rather the one that can be built again; then the one in its own scales, since the plain order suits any kernel.

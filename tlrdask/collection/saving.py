@@ -23,7 +23,7 @@ from tlrdask.store.generations import Generation, generations_in
 from tlrdask.store.location import Location, PathLike, StoreError, explaining
 from tlrdask.store.nodes import METADATA, commit, create_group
 from tlrdask.store.panels import write_panel
-from tlrdask.tiles.panel import Panel
+from tlrdask.tiles.panel import Panel, halves_of
 
 
 def check_target(path: PathLike, storage_options: dict[str, Any] | None = None) -> None:
@@ -101,15 +101,16 @@ def _write_generation(kind: str, header: Header, lazy: LazyPanels, is_local: boo
     _check_workers(schedule, generation)  # Now, and not after the computation.
     *written, _ = schedule(da.Array.__dask_optimize__(graph, keys), keys)
     record = {
-        "version": root.VERSION,
+        **root.form_to_json(header.form),
         "kind": kind,
         "n": header.layout.n,
         "tile_size": header.layout.tile_size,
         "pivot": header.pivot,
         "generation": name,
         "permutation_crc32": permutation_crc32,
-        "bands": [panel for panel, _ in written],
     }
+    halves = zip(*(bands for bands, _ in written), strict=True)
+    record |= {name: list(bands) for name, bands in zip(root.BANDS, halves, strict=False)}
     with explaining(generation, "Nothing was replaced. Compute it again."):
         manifest = root.Manifest.parse(Fields(record))
     order = manifest.order
@@ -133,9 +134,10 @@ def _check_shared(generation: Location) -> None:
         )
 
 
-def _write(generation: Location, position: int, panel: Panel) -> tuple[dict[str, Any], np.ndarray]:
+def _write(generation: Location, position: int, panel: Panel) -> tuple[list[dict[str, Any]], np.ndarray]:
     _check_shared(generation)
-    return write_panel(generation, position, panel), panel.tiles
+    halves = halves_of(panel)
+    return [write_panel(generation, position, half) for half in halves], halves[0].tiles
 
 
 def _tidy(generation: Location, needed: set[str]) -> None:

@@ -19,7 +19,7 @@ def choose_specs(header: Header, **options: Any) -> tuple[FactorSpec, GraphSpec]
     options = {"pivot": None, "shift": 0.0, "compensate": False, "seed": 0, **options}
     shape = choose_shape(header, config, resources, is_pivoted=bool(options["pivot"]))
     # A sweep has few tasks at a time, so each has the workspaces of all the threads that serve it.
-    is_sweep = options["method"] in ("cholesky", "ldl", "inverse")
+    is_sweep = options["method"] in ("cholesky", "ldl", "lu", "inverse")
     threads = min(max(1, resources.threads // shape.shards), _MOST_WORKSPACES) if is_sweep else 1
     spec = FactorSpec(
         layout=header.layout,
@@ -28,6 +28,7 @@ def choose_specs(header: Header, **options: Any) -> tuple[FactorSpec, GraphSpec]
         workspace=config.workspace_on(header.device, threads),
         block_size=max(config.block_size or 16, 8),
         rebatch=config.rebatch,
+        is_complex=header.form.is_complex,
         **options,
     )
     return spec, shape

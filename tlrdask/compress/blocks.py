@@ -91,15 +91,22 @@ def compress_block(spec: CompressSpec, values: Array, corner: tuple[int, int], s
     return Block(corner, spec, largest, right, left, tiles, diagonals, work, sample)
 
 
+def compress_transposed(spec: CompressSpec, values: Array, corner: tuple[int, int], shape: tuple[int, int]) -> Block:
+    """A block of the transposed array. ``values`` are its mirror image."""
+    return compress_block(spec, values.T, corner, shape)
+
+
 def survey(block: Block) -> Survey:
     to_host = block.spec.backend.to_host
     return Survey(block.corner, block.largest, to_host(block.right), to_host(block.left), block.sample)
 
 
-def settle(spec: CompressSpec, dtype: np.dtype, surveys: Sequence[Survey]) -> CompressSpec:
-    """The final tolerance, once every block has been seen and found to mirror its counterpart."""
+def settle(spec: CompressSpec, dtype: np.dtype, surveys: Sequence[Survey], *, is_general: bool) -> CompressSpec:
+    """The final tolerance, once every block has been seen and, in a symmetric matrix, found to mirror its partner."""
     largest = max(found.largest for found in surveys)
     spec = spec.scaled(largest)
+    if is_general:
+        return spec
     left = {found.corner: found.left for found in surveys}
     asymmetry = max(float(np.abs(found.right - left[found.corner[::-1]]).max()) for found in surveys)
     check_symmetric(asymmetry, largest, spec.allowed_asymmetry, spec.layout, rounding_of(dtype))

@@ -23,7 +23,7 @@ from tlrdask.tiles.work import Work
 
 _HOST_WHOLE_BYTES, _HOST_SAMPLED_ROWS = 2**23, 2**16
 _SMALLEST_SAMPLED = 128
-_GLIMPSE = 16
+GLIMPSE = 16
 """Every so many rows of the diagonal tile tell the tiles below it enough."""
 _DISTANT = 1.75
 """The way between the centres of distant clusters, in diameters."""
@@ -46,6 +46,8 @@ class CompressSpec:
     unit: float = 1.0
     demand: Demand | None = None
     """What a default ``tol`` follows."""
+    split: int = 0
+    """In a rectangular matrix, the first tile of the second side. Only tiles between the two sides have terms."""
 
     @property
     def backend(self) -> Backend:
@@ -65,6 +67,9 @@ class CompressSpec:
         return replace(self, demand=demand_of(samples, self.layout.tile_size))
 
     def for_source(self, source: Source) -> CompressSpec:
+        if self.split:
+            # It has no eigenvalues to resolve.
+            return replace(self, demand=Demand(np.inf, 0.0)).scaled(source.largest(self.backend))
         spec = self.with_samples([sample_source(source, self.backend)]) if self.tol is None else self
         return spec.scaled(source.largest(self.backend))
 
@@ -109,6 +114,11 @@ class ColumnPart(Payload):
 
 def compress_column(source: Source, spec: CompressSpec, index: int) -> MatrixPanel:
     below = np.arange(index + 1, spec.layout.tiles)
+    if spec.split:
+        positions = np.flatnonzero((index < spec.split) & (below >= spec.split))
+        part = compress_part(source, spec, index, below[positions])
+        low_rank = part.low_rank.spread(positions, len(below))
+        return MatrixPanel(index, spec.backend.xp.empty(0), low_rank, spec.unit, spec.tolerance, part.norm, part.work)
     return join_column(compress_diagonal(source, spec, index), [compress_part(source, spec, index, below)])
 
 
@@ -143,8 +153,8 @@ def compress_part(source: Source, spec: CompressSpec, index: int, tiles: np.ndar
         found, done = no_terms(backend, len(tiles), m), np.zeros(len(tiles), bool)
         if not len(tiles):
             return ColumnPart.of(spec, tiles, found, work)
-        glimpse = source.diagonal_tile(backend, index, _GLIMPSE) * (1 / spec.unit)
-        norm = diagonal_norm(spec, glimpse, _GLIMPSE)
+        glimpse = source.diagonal_tile(backend, index, GLIMPSE) * (1 / spec.unit)
+        norm = diagonal_norm(spec, glimpse, GLIMPSE)
         work.count("entries", glimpse.size)
         if source.points is not None and spec.sampled:
             cross = Cross(source, backend, index, spec.accuracy(norm), spec.unit, work)
@@ -222,6 +232,7 @@ def _without_evaluating(
     if m < _SMALLEST_SAMPLED or np.median(magnitudes) <= SHORT_RANGE * magnitudes.max():
         return found.select(tiles), done[tiles]
     eligible = ~done & (source.hidden_bounds(index, gaps) <= negligible_entry) & (np.arange(len(gaps)) > index)
+    eligible[: spec.split] = False
     is_separated = source.separations(index, source.units)
     if source.length_scales is None:
         eligible &= is_separated & gaps.any(axis=1)

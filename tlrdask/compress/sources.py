@@ -74,6 +74,11 @@ class Source(Shared, ABC):
         return self.block(backend, slice(span.start, span.stop, stride), span)
 
     @property
+    def halves(self) -> tuple[Source, ...]:
+        """The symmetric matrices that are stored for it."""
+        return (self,)
+
+    @property
     def is_trusted(self) -> bool:
         """Known to be symmetric and finite."""
         return False
@@ -320,6 +325,14 @@ class ArraySource(Source):
 
 
 def checked_block(backend: Backend, values: Any, shape: tuple[int, ...], origin: str) -> Array:
+    values = returned_block(backend, values, shape, origin)
+    if values.dtype.kind == "c":
+        raise TypeError(f"{origin} returned complex values; pass symmetric=False for a complex matrix")
+    return finite_block(backend, values, origin)
+
+
+def returned_block(backend: Backend, values: Any, shape: tuple[int, ...], origin: str) -> Array:
+    """A copy on the device, in float64 or complex128."""
     refuse_masked(origin, values)
     values = values if on_device(values) else np.asarray(values)
     if values.shape != shape:
@@ -327,12 +340,16 @@ def checked_block(backend: Backend, values: Any, shape: tuple[int, ...], origin:
             f"{origin} returned shape {values.shape} for {shape[0]} rows and {shape[1]} columns; "
             f"it must return the whole block, of shape {shape}"
         )
-    if values.dtype.kind not in "fiub":
-        raise TypeError(f"{origin} returned {values.dtype} values; only real symmetric matrices are supported")
-    values = backend.asarray(values).astype(np.float64, order="C")
+    if values.dtype.kind not in "fiubc":
+        raise TypeError(f"{origin} returned {values.dtype} values; it must return numbers")
+    return backend.asarray(values).astype(np.complex128 if values.dtype.kind == "c" else np.float64, order="C")
+
+
+def finite_block(backend: Backend, values: Array, origin: str) -> Array:
     if not bool(backend.xp.isfinite(values).all()):
         raise ValueError(
-            f"{origin} returned NaN or infinite values; every entry must be finite, also between coincident points"
+            f"{origin} returned NaN or infinite values; every entry must be finite, also between coincident points. "
+            "For a kernel that is singular there, give from_kernel the diagonal."
         )
     return values
 
@@ -342,5 +359,7 @@ def check_symmetric(asymmetry: float, largest: float, tol: float, layout: Layout
     if asymmetry > max(64 * epsilon * largest, tol / layout.tile_size**0.5):
         raise ValueError(
             f"the matrix is not symmetric: mirrored entries differ by {asymmetry:.3g}, where the largest is "
-            f"{largest:.3g}. If that is rounding, use (A + A.T) / 2."
+            f"{largest:.3g}. If that is rounding, use (A + A.T) / 2. Otherwise pass symmetric=False, and factor it "
+            "with lu. A collocation matrix with a symmetric kernel becomes symmetric if each row is multiplied by the "
+            "area of its panel."
         )

@@ -17,16 +17,17 @@ from tlrdask.graph.layer import Layer, LazyPanels, collect, group_owner, meter, 
 from tlrdask.linalg.arithmetic import diagonal_of, inner_product
 from tlrdask.linalg.summary import Summary
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.panel import MatrixPanel
+from tlrdask.tiles.panel import MatrixColumn, both_halves, halves_of
 
 
-def _on(device: Device, panels: Sequence[MatrixPanel]) -> list[MatrixPanel]:
+def _on(device: Device, panels: Sequence[MatrixColumn]) -> list[MatrixColumn]:
     return [panel.map_arrays(get_backend(device).asarray) for panel in panels]
 
 
-def _panel(device: Device, function: Callable[..., MatrixPanel], panels: Sequence[MatrixPanel], *after: Any) -> Any:
+def _panel(device: Device, function: Callable[..., MatrixColumn], panels: Sequence[MatrixColumn], *after: Any) -> Any:
     panel = function(*_on(device, panels))
-    meter(panel.work)
+    for half in halves_of(panel):
+        meter(half.work)
     return panel
 
 
@@ -36,7 +37,7 @@ def _heed(summaries: Sequence[Summary]) -> None:
 
 def map_panels(
     job: str,
-    functions: Sequence[Callable[..., MatrixPanel]],
+    functions: Sequence[Callable[..., MatrixColumn]],
     operands: Sequence[LazyPanels],
     layout: Layout,
     device: Device,
@@ -55,8 +56,8 @@ def map_panels(
     return collect(layer, f"tlr-matrix-{job}", layout, panels, groups, [x.graph for x in operands], check)
 
 
-def _diagonals(panels: Sequence[MatrixPanel]) -> dict[int, np.ndarray]:
-    return {panel.index: diagonal_of(panel) for panel in panels}
+def _diagonals(panels: Sequence[MatrixColumn], is_complex: bool) -> dict[int, np.ndarray]:
+    return {lower.index: diagonal_of(lower, is_complex=is_complex) for lower, _ in map(both_halves, panels)}
 
 
 def _in_order(permutation: np.ndarray, parts: Sequence[dict[int, np.ndarray]], summary: Summary) -> np.ndarray:
@@ -65,15 +66,18 @@ def _in_order(permutation: np.ndarray, parts: Sequence[dict[int, np.ndarray]], s
     return values
 
 
-def diagonal(lazy: LazyPanels, permutation: np.ndarray) -> da.Array:
+def diagonal(lazy: LazyPanels, permutation: np.ndarray, is_complex: bool) -> da.Array:
+    """Of a complex matrix, the real parts and then the imaginary parts."""
     job = tokenize("diagonal", lazy.name)
     name, layer = f"tlr-entries-{job}", Layer(job)
-    parts = [layer.add((f"tlr-multiply-{job}", g), _diagonals, lazy.group(x)) for g, x in enumerate(lazy.groups)]
+    parts = [
+        layer.add((f"tlr-multiply-{job}", g), _diagonals, lazy.group(x), is_complex) for g, x in enumerate(lazy.groups)
+    ]
     layer.add((name, 0), _in_order, permutation, parts, TaskRef(lazy.summary))
     return da.Array(layer.on_top_of(name, [lazy.graph]), name, ((len(permutation),),), dtype=np.float64)
 
 
-def _inner_products(device: Device, first: Sequence[MatrixPanel], second: Sequence[MatrixPanel]) -> list[float]:
+def _inner_products(device: Device, first: Sequence[MatrixColumn], second: Sequence[MatrixColumn]) -> list[float]:
     return [inner_product(*_on(device, pair)) for pair in zip(first, second, strict=True)]
 
 

@@ -7,6 +7,7 @@ are written where they are kept, and a last task makes the epoch count. No colum
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,7 +21,7 @@ from tlrdask.graph.sweep import Deal, Party
 from tlrdask.linalg import pivoting
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.store.checkpoint import Checkpoint, Writer
-from tlrdask.tiles.panel import FactorPanel, MatrixPanel
+from tlrdask.tiles.panel import MatrixPanel, Panel
 from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.shard import Shard
 
@@ -41,7 +42,7 @@ def resume(reporter: Reporter, label: str, order: tuple[int, ...], *after: Any) 
     link.announce(reporter.job, "resumed", order=list(order))
 
 
-def restore_panel(spec: FactorSpec, read: Callable[[], FactorPanel], started: None) -> FactorPanel:
+def restore_panel(spec: FactorSpec, read: Callable[[], Panel], started: None) -> Panel:
     return _on_device(spec, read())
 
 
@@ -61,7 +62,7 @@ def _commit(writer: Writer, chain: Any, written: Sequence[Any]) -> Any:
     return writer.commit(chain, written)
 
 
-def _after(panel: FactorPanel, committed: Any) -> FactorPanel:
+def _after(panel: Panel, committed: Any) -> Panel:
     return panel
 
 
@@ -83,16 +84,17 @@ class Epochs:
     def ends_after(self, k: int) -> bool:
         return (k + 1) % self._length == 0 or k + 1 == self._tiles
 
-    def after_column(self, k: int, panels: list[TaskRef], unfinished: Sequence[Party]) -> None:
+    def after_column(self, k: int, panels: list[TaskRef], unfinished: Sequence[Party], halves: int) -> None:
         """End an epoch."""
         layer, writer, start, stop = self._layer, self._writer, self._start, k + 1
         written = []
-        for owner in dict.fromkeys(self._owners[start:stop]):
+        for owner, half in itertools.product(dict.fromkeys(self._owners[start:stop]), range(halves)):
             finished = [panels[at] for at in range(start, stop) if self._owners[at] == owner]
-            written.append(layer.place("checkpoint", (stop, owner, _FINISHED), writer.write_finished, start, finished))
+            where = stop, owner, _FINISHED, half
+            written.append(layer.place("checkpoint", where, writer.write_finished, start, finished, half))
         for party in unfinished:
-            where = stop, party.owner, _SHARD if party.turn else _LOOKAHEAD
-            written.append(layer.place("checkpoint", where, writer.write_unfinished, start, party.state))
+            where = stop, party.owner, _SHARD if party.turn else _LOOKAHEAD, party.half
+            written.append(layer.place("checkpoint", where, writer.write_unfinished, start, party.state, party.half))
         self._chain = layer.place("checkpoint", (stop, self._owners[k], _COMMIT), _commit, writer, self._chain, written)
         self._start, self._due[stop + max(2 * self._block, self._length)] = stop, self._chain
         if stop == self._tiles:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import itertools
 import math
 from dataclasses import replace
 from typing import Any
@@ -21,7 +22,7 @@ from tlrdask.compress.sources import Source
 from tlrdask.compress.tolerance import demand_of
 from tlrdask.errors import AccuracyWarning
 from tlrdask.graph.layer import Group, Layer, LazyPanels, collect, group_owner, meter, owners_of
-from tlrdask.tiles.panel import MatrixPanel
+from tlrdask.tiles.panel import MatrixColumn, from_halves
 
 _BLOCK_ROWS = 2048
 # The diagonal blocks that settle the default tolerance wait in memory until it is known.
@@ -35,18 +36,19 @@ def _start(source: Source, spec: CompressSpec) -> CompressSpec:
     return spec.for_source(source)
 
 
-def _announced(job: str, panel: MatrixPanel, tiles: int) -> MatrixPanel:
-    meter(panel.work)
-    link.announce(job, "built", column=panel.index, tiles=tiles)
-    return panel
+def _announced(job: str, halves: list[Any], tiles: int) -> MatrixColumn:
+    for half in halves:
+        meter(half.work)
+    link.announce(job, "built", column=halves[0].index, tiles=tiles)
+    return from_halves(halves)
 
 
-def _compress(job: str, source: Source, spec: CompressSpec, index: int) -> MatrixPanel:
-    return _announced(job, compress_column(source, spec, index), spec.layout.tiles)
+def _compress(job: str, source: Source, spec: CompressSpec, index: int) -> MatrixColumn:
+    return _announced(job, [compress_column(half, spec, index) for half in source.halves], spec.layout.tiles)
 
 
-def _gather(job: str, spec: CompressSpec, index: int, crossed: list[blocks.Block]) -> MatrixPanel:
-    return _announced(job, blocks.gather_column(spec, index, crossed), spec.layout.tiles)
+def _gather(job: str, spec: CompressSpec, index: int, *crossed: list[blocks.Block]) -> MatrixColumn:
+    return _announced(job, [blocks.gather_column(spec, index, half) for half in crossed], spec.layout.tiles)
 
 
 def from_source(job: str, source: Source, spec: CompressSpec, groups: list[Group], *, lacks_points: bool) -> LazyPanels:
@@ -90,8 +92,8 @@ def _inlined_chunks(job: str, array: da.Array, but: set[Key]) -> tuple[dict[Key,
     return inlined, HighLevelGraph.from_collections(f"tlr-chunks-{job}", graph)
 
 
-def _settle(spec: CompressSpec, dtype: np.dtype, surveys: list[blocks.Survey]) -> CompressSpec:
-    settled = blocks.settle(spec, dtype, surveys)
+def _settle(spec: CompressSpec, dtype: np.dtype, surveys: list[blocks.Survey], is_general: bool) -> CompressSpec:
+    settled = blocks.settle(spec, dtype, surveys, is_general=is_general)
     samples = [survey.sample for survey in surveys if survey.sample is not None]
     if samples and _MUCH_LOOSER * (wanted := demand_of(samples, spec.layout.tile_size).tol) < settled.tolerance:
         link.warn(
@@ -104,7 +106,7 @@ def _settle(spec: CompressSpec, dtype: np.dtype, surveys: list[blocks.Survey]) -
 
 
 def from_dask_array(
-    job: str, array: da.Array, spec: CompressSpec, groups: list[Group], *, lacks_points: bool
+    job: str, array: da.Array, spec: CompressSpec, groups: list[Group], *, lacks_points: bool, is_general: bool = False
 ) -> LazyPanels:
     """Each block is compressed where it appears and then dropped, so the array need not fit in memory."""
     layer, layout, owners = Layer(job), spec.layout, owners_of(groups)
@@ -122,23 +124,25 @@ def from_dask_array(
         ]
         informed = layer.add(f"tlr-demand-{job}", spec.with_samples, samples)
         inlined, below = _inlined_chunks(job, array, but={(array.name, i, i) for i in sampled})
-    compressed = {
-        (i, j): layer.add(
-            (f"tlr-block-{job}", i, j),
-            blocks.compress_block,
+    halves = range(2 if is_general else 1)
+    compressed = {}
+    for half, i, j in itertools.product(halves, range(count), range(count)):
+        if is_general and i < j:
+            continue
+        chunk = (array.name, j, i) if half else (array.name, i, j)
+        compressed[i, j, half] = layer.add(
+            (f"tlr-block-{job}", i, j, half),
+            blocks.compress_transposed if half else blocks.compress_block,
             informed,
-            inlined.get((array.name, i, j)) or TaskRef((array.name, i, j)),
+            inlined.get(chunk) or TaskRef(chunk),
             (i * per_block, j * per_block),
             (sizes[i], sizes[j]),
         )
-        for i in range(count)
-        for j in range(count)
-    }
     surveys = [layer.add((f"tlr-survey-{job}", *at), blocks.survey, block) for at, block in compressed.items()]
-    scaled = layer.add(f"tlr-settle-{job}", _settle, informed, array.dtype, surveys)
+    scaled = layer.add(f"tlr-settle-{job}", _settle, informed, array.dtype, surveys, is_general)
     panels = []
     for k in range(layout.tiles):
-        crossed = [compressed[i, k // per_block] for i in range(k // per_block, count)]
-        panels.append(layer.place("compress", (k, owners[k]), _gather, job, scaled, k, crossed))
+        crossed = [[compressed[i, k // per_block, half] for i in range(k // per_block, count)] for half in halves]
+        panels.append(layer.place("compress", (k, owners[k]), _gather, job, scaled, k, *crossed))
     name = f"tlr-matrix-{job}"
     return collect(layer, name, layout, panels, groups, [below], lacks_points=lacks_points)

@@ -11,7 +11,7 @@ from dask.tokenize import tokenize
 from tlrdask.backends import to_host
 from tlrdask.graph.layer import Layer, LazyPanels
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.panel import MatrixPanel
+from tlrdask.tiles.panel import MatrixColumn, both_halves
 
 _CHUNK_ROWS = 4096
 # A selection whose shorter side is at most this is thin.
@@ -26,21 +26,23 @@ def _members(layout: Layout, positions: np.ndarray) -> dict[int, tuple[np.ndarra
     return {int(tiles[at[0]]): (at, within[at]) for at in runs}
 
 
-def _block(layout: Layout, panels: Sequence[MatrixPanel], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _block(layout: Layout, panels: Sequence[MatrixColumn], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The entries that these panels hold, and zeros for the rest."""
     out = np.zeros((len(rows), len(columns)))
     sides = _members(layout, rows), _members(layout, columns)
-    for panel in (panel.map_arrays(to_host) for panel in panels):
-        k = panel.index
-        # The panel is tile column k, and its transpose is tile row k.
-        for own, others, target in ((*sides, out), (*sides[::-1], out.T)):
+    for lower, upper in (both_halves(panel.map_arrays(to_host)) for panel in panels):
+        k = lower.index
+        # The upper half is tile row k, and the lower half is that row of the transpose.
+        for panel, own, others, target in ((upper, *sides, out), (lower, *sides[::-1], out.T)):
             if k not in own:
                 continue
             at, within = own[k]
             for i, (other_at, other_within) in others.items():
                 if i == k:
                     high, low = np.maximum.outer(within, other_within), np.minimum.outer(within, other_within)
-                    target[np.ix_(at, other_at)] = panel.unit * panel.diagonal[high * (high + 1) // 2 + low]
+                    place = np.ix_(at, other_at)
+                    values = panel.unit * panel.diagonal[high * (high + 1) // 2 + low]
+                    target[place] = np.where(within[:, None] <= other_within, values, target[place])
                 elif i > k:
                     u, v = panel.low_rank.tile(i - k - 1)
                     target[np.ix_(at, other_at)] = panel.unit * (u[:, within].T @ v[:, other_within])

@@ -6,9 +6,13 @@
 A block's rows take the previous block's columns as the lead, and then their own as the corner. Joined, all that is one
 ``tlr-lead``, so the critical path has one hop for each block. Without lookahead there are no teams to join, and the
 diagonal tile is factored while the tiles below it are sampled.
+
+LU has all of this twice, for the rows of L and of Uᵀ. The two halves meet in the diagonal tile, and exchange row k.
 """
 
 from __future__ import annotations
+
+from dataclasses import dataclass, field
 
 import numpy as np
 from dask.task_spec import TaskRef
@@ -26,7 +30,7 @@ from tlrdask.graph.sweep import Deal, Party, Tiles, sweep
 from tlrdask.linalg import pivoting
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.store.checkpoint import Checkpoint
-from tlrdask.tiles.shard import CurrentRow, Shard
+from tlrdask.tiles.shard import Shard
 
 
 def factorize(
@@ -46,6 +50,24 @@ def is_resumed(factor: LazyPanels) -> bool:
     return make_key("start", factor.name.rpartition("-")[2], 0, 0) not in factor.graph
 
 
+@dataclass
+class _Half:
+    """The parties of one triangle."""
+
+    index: int
+    shards: dict[int, Party] = field(default_factory=dict)
+    corner: Party | None = None
+    lead: Party | None = None
+
+    @property
+    def parties(self) -> list[Party]:
+        return [party for party in (self.corner, self.lead, *self.shards.values()) if party]
+
+    def holder(self, owner: int) -> Party:
+        """The party with the current row, unless pivoting chooses that."""
+        return self.corner or self.shards.get(owner) or next(iter(self.shards.values()))
+
+
 class _Factorization:
     def __init__(
         self,
@@ -63,11 +85,9 @@ class _Factorization:
         self._keepers = list(owners_of(groups).values())
         """The owner of each finished row."""
         self._epochs = Epochs(plan, checkpoint, self._deal, self._keepers) if checkpoint else None
-        self._shards: dict[int, Party] = {}
+        self._halves = [_Half(index) for index in range(2 if spec.method == "lu" else 1)]
         self._rows: dict[int, np.ndarray] = {}
         """Those that each shard started with."""
-        self._corner: Party | None = None
-        self._lead: Party | None = None
         self.stages = Stages(self._reporter, tasks.FactorTiles)
         self.supply = supply_of(plan, matrix, spec, shape, self._deal)
         self.panels: list[TaskRef] = []
@@ -83,48 +103,59 @@ class _Factorization:
         owners = self._deal.owner(unfinished)
         for s in np.unique(owners).tolist():
             self._rows[s] = unfinished[owners == s]
-            rows = tuple(self._rows[s].tolist())
-            make = (restore_shard, checkpoint.shard_reader(rows, not self._shards)) if checkpoint and first else None
-            function, content = make or (tasks.new_shard, rows)
-            panels = self._matrix.group(rows) if spec.pivot else []
-            self._shards[s] = Party(s, 1, plan.place("shard", (0, s), function, spec, content, started, panels), None)
+            for half in self._halves:
+                half.shards[s] = Party(s, 1, self._new_shard(half, s, started), None, half.index)
         return self._deal.blocks
+
+    def _new_shard(self, half: _Half, s: int, started: TaskRef) -> TaskRef:
+        rows, where = tuple(self._rows[s].tolist()), (0, s, half.index)
+        panels = self._matrix.group(rows) if self._spec.pivot else []
+        if self._checkpoint and self._finished:
+            read = self._checkpoint.shard_reader(rows, not half.shards, half.index)
+            return self._plan.place("shard", where, restore_shard, self._spec, read, started, panels)
+        return self._plan.place("shard", where, tasks.new_shard, self._spec, rows, started, panels)
 
     def begin_block(self, block: range) -> None:
         self._far = range(self._spec.layout.tiles)
-        if self._shape.lookahead:
-            self._corner = self._lead or self._leaving(block.start)
-            self._lead = self._leaving(block.stop) if block.stop < self._far.stop else None
-            self._far = range(self._deal.block_of(block.stop).stop, self._far.stop)
-            for s, party in self._shards.items():
+        if not self._shape.lookahead:
+            return
+        self._far = range(self._deal.block_of(block.stop).stop, self._far.stop)
+        for half in self._halves:
+            half.corner = half.lead or self._leaving(half, block.start)
+            half.lead = self._leaving(half, block.stop) if block.stop < self._far.stop else None
+            for s, party in half.shards.items():
                 party.turn = 1 + (s - self._deal.owner(self._far.start)) % self._shape.shards
                 party.team = make_key("step", self._plan.job, block.start, s, party.turn)
 
-    def _leaving(self, i: int) -> Party:
+    def _leaving(self, half: _Half, i: int) -> Party:
         """The block that starts at row i."""
         s = self._deal.owner(i)
-        return Party(s, 0, self._shards[s].state, make_key("lead", self._plan.job, i, s))
+        return Party(s, 0, half.shards[s].state, make_key("lead", self._plan.job, i, s), half.index)
 
     def begin_column(self, k: int) -> list[Party]:
         plan, s = self._plan, self._deal.owner(k)
-        holder = self._corner or self._shards.get(s) or next(iter(self._shards.values()))
+        holders = [half.holder(s) for half in self._halves]
+        holder = holders[0]
         after = self._epochs.due_before(k) if self._epochs else []
         supplied = self.supply.column(k, s)
         with plan.team(holder.team):
             if self._spec.pivot:
-                self._current = self._pivot(k, holder.owner)
+                self._current = [self._pivot(k, holder.owner)]
             else:
-                self._current = plan.place("pivot", (k, s), Shard.release, holder.state, k)
+                self._current = [plan.place("pivot", (k, s, x.half), Shard.release, x.state, k) for x in holders]
             inputs = self._reporter, self._current, supplied, *after
             self._diagonal = plan.place("diagonal", (k, holder.owner), tasks.diagonal, *inputs)
         self.supply.note(k, self._diagonal)
         # The current row reaches every worker anyway, so it is free to keep it where solves want it.
-        self.panels.append(plan.place("row", (k, self._keepers[k]), CurrentRow.finish, self._current, self._diagonal))
-        parties = [party for party in (self._corner, self._lead, *self._shards.values()) if party]
-        return [party for party in parties if self._count(k, party)]
+        self.panels.append(plan.place("row", (k, self._keepers[k]), tasks.finish, self._current, self._diagonal))
+        return self._unfinished(k)
+
+    def _unfinished(self, k: int) -> list[Party]:
+        """The parties with rows below row k."""
+        return [party for half in self._halves for party in half.parties if self._count(k, party)]
 
     def _pivot(self, k: int, owner: int) -> TaskRef:
-        place, shards = self._plan.place, self._shards.items()
+        place, shards = self._plan.place, self._halves[0].shards.items()
         norms = [place("norms", (k, s), pivoting.norms, self._spec, party.state) for s, party in shards]
         row = place("pick", (k, owner), tasks.pick, self._plan.job, k, norms)
         offers = [place("offer", (k, s), tasks.offer, party.state, row) for s, party in shards]
@@ -137,20 +168,21 @@ class _Factorization:
         if party.turn:
             return range(max(k + 1, self._far.start), self._far.stop)
         block = self._deal.block_of(k)
-        return range(k + 1, block.stop) if party is self._corner else self._deal.block_of(block.stop)
+        is_corner = party is self._halves[party.half].corner
+        return range(k + 1, block.stop) if is_corner else self._deal.block_of(block.stop)
 
     def _count(self, k: int, party: Party) -> int:
         if self._spec.pivot:  # Any rows may be left.
-            return -(-(self._far.stop - k - 1) // len(self._shards))
+            return -(-(self._far.stop - k - 1) // len(self._rows))
         within = self._within(k, party)
         first, stop = self._rows[party.owner].searchsorted([within.start, within.stop]).tolist()
         return max(0, stop - first)
 
     def tiles(self, k: int, party: Party) -> Tiles:
-        inputs = party.state, self._within(k, party), self._current, self.supply.column(k, party.owner)
+        current = self._current[-1 - party.half]
+        inputs = party.state, self._within(k, party), current, self.supply.column(k, party.owner), party.half
         return Tiles(self._count(k, party), inputs, self._diagonal)
 
     def end_column(self, k: int) -> None:
         if self._epochs and self._epochs.ends_after(k):
-            unfinished = [party for party in (self._lead, *self._shards.values()) if party and self._count(k, party)]
-            self._epochs.after_column(k, self.panels, unfinished)
+            self._epochs.after_column(k, self.panels, self._unfinished(k), len(self._halves))

@@ -42,6 +42,8 @@ _AHEAD = 4
 class _InverseTiles:
     """The tiles Z_ik of one column, for some rows i."""
 
+    half = 0
+
     def __init__(self, spec: FactorSpec, rows: InverseRows, column: FactorColumn) -> None:
         self._spec, self._rows, self._column = spec, rows, column
         self.shard, self.version = rows.shard, column.version

@@ -14,8 +14,9 @@ from dask.tokenize import tokenize
 
 from tlrdask.backends import Array, Device, get_backend, on_device, to_host
 from tlrdask.graph.layer import Layer, LazyPanels
-from tlrdask.linalg.products import Operation, Pass, to_tiles
+from tlrdask.linalg.products import Operation, Pass
 from tlrdask.linalg.summary import Summary
+from tlrdask.tiles.form import PLAIN, Form
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.panel import Panel
 
@@ -27,12 +28,12 @@ def columns_per_chunk(layout: Layout) -> int:
     return max(1, _CHUNK_BYTES // (8 * layout.n))
 
 
-def _enter(device: Device, layout: Layout, permutation: np.ndarray, columns: Array) -> Array:
-    return to_tiles(get_backend(device), layout, permutation, columns)
+def _enter(operation: Operation, device: Device, layout: Layout, order: np.ndarray, form: Form, x: Array) -> Array:
+    return operation.start(get_backend(device), layout, order, form, x)
 
 
-def _leave(operation: Operation, summary: Summary, permutation: np.ndarray, x: Array, like: Device) -> Array:
-    result = operation.finish(summary, permutation, x)
+def _leave(operation: Operation, summary: Summary, order: np.ndarray, form: Form, x: Array, like: Device) -> Array:
+    result = operation.finish(summary, order, form, x)
     if like != "cuda":
         return to_host(result)
     backend = get_backend(like)
@@ -53,22 +54,30 @@ def _sum(terms: Sequence[Array]) -> Array:
 
 
 def operate(
-    operation: Operation, lazy: LazyPanels, layout: Layout, permutation: np.ndarray, device: Device, columns: da.Array
+    operation: Operation,
+    lazy: LazyPanels,
+    layout: Layout,
+    permutation: np.ndarray,
+    device: Device,
+    columns: da.Array,
+    form: Form = PLAIN,
 ) -> da.Array:
     """The operation on an (n, k) array with one chunk of rows. Its chunks go through it one behind the other."""
     # Results stay on a GPU only for those who brought their vectors on one.
     like: Device = "cuda" if on_device(columns._meta) else "cpu"
-    token = tokenize(operation.name, lazy.name, columns.name)
+    token = tokenize(operation.name, lazy.name, columns.name, form)
     name, layer = f"tlr-{operation.name}-result-{token}", Layer(token)
     order, summary = layer.hold(f"tlr-permutation-{tokenize(permutation)}", permutation), TaskRef(lazy.summary)
     for chunk in range(columns.numblocks[1]):
-        x = layer.add((f"tlr-vectors-{token}", chunk), _enter, device, layout, order, TaskRef((columns.name, 0, chunk)))
+        x = TaskRef((columns.name, 0, chunk))
+        x = layer.add((f"tlr-vectors-{token}", chunk), _enter, operation, device, layout, order, form, x)
         for step in operation.passes:
             x = add_pass(layer, step, lazy, device, chunk, x)
-        layer.add((name, 0, chunk), _leave, operation, summary, order, x, like)
+        layer.add((name, 0, chunk), _leave, operation, summary, order, form, x, like)
     graph = layer.on_top_of(name, [lazy.graph, columns.dask])
     meta = columns._meta.astype(np.float64) if like == "cuda" else np.empty((0, 0))
-    return da.Array(graph, name, columns.chunks, meta=meta)
+    rows = operation.oriented(form).shape(layout)[0]
+    return da.Array(graph, name, ((rows,), columns.chunks[1]), meta=meta)
 
 
 def add_pass(layer: Layer, step: Pass, lazy: LazyPanels, device: Device, chunk: int, x: TaskRef) -> TaskRef:

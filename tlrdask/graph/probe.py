@@ -16,12 +16,13 @@ from dask.task_spec import TaskRef
 from dask.tokenize import tokenize
 
 from tlrdask.backends import Array, Device, backend_of, get_backend, to_host
+from tlrdask.compress.general import ArrayEntries, EntrySource
 from tlrdask.compress.sources import ArraySource, KernelSource, Source
 from tlrdask.graph.compress import ingredients_of
 from tlrdask.graph.layer import Layer, LazyPanels
 from tlrdask.store.identity import Fingerprint, Probes
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.panel import MatrixPanel
+from tlrdask.tiles.panel import MatrixColumn, both_halves
 
 _SAMPLED_COLUMNS = 16
 
@@ -50,7 +51,8 @@ def fingerprint(lazy: LazyPanels, layout: Layout, device: Device, permutation: n
     return Fingerprint(tol, unit, _tokens(source, permutation), probes)
 
 
-def _scale(panel: MatrixPanel) -> tuple[float, float]:
+def _scale(column: MatrixColumn) -> tuple[float, float]:
+    panel, _ = both_halves(column)
     return float(panel.tol), float(panel.unit)
 
 
@@ -69,6 +71,10 @@ def _tokens(source: Source | None, permutation: np.ndarray) -> dict[str, str]:
         tokens["nugget"] = _digest([source.nugget])
     if isinstance(source, ArraySource):
         tokens["array"] = _digest(source.array[start : start + 256] for start in range(0, source.layout.n, 256))
+    if isinstance(source, EntrySource) and isinstance(source.entries, ArrayEntries):
+        array = source.entries.array
+        rows = (array[start : start + 256] for start in range(0, len(array), 256))
+        tokens["array"] = _digest(rows, "<c16" if source.form.is_complex else "<f8")
     return tokens | {"order": order_token(permutation)}
 
 
@@ -99,18 +105,19 @@ def _probe_source(device: Device, source: Source, indices: Sequence[int]) -> Pro
     return probes
 
 
-def _probe_panels(layout: Layout, panels: Sequence[MatrixPanel]) -> Probes:
+def _probe_panels(layout: Layout, panels: Sequence[MatrixColumn]) -> Probes:
     left, right, columns = _weights(layout)
     sampled = np.zeros(right.size)
     sampled[columns] = right.ravel()[columns]
     vectors = np.stack([sampled.reshape(right.shape), right], axis=2)
     diagonal, beside = np.zeros(layout.tiles), np.zeros((layout.tiles, 2))
-    for panel in (panel.map_arrays(to_host) for panel in panels):
+    for panel, upper in (both_halves(panel.map_arrays(to_host)) for panel in panels):
         k, size = panel.index, layout.size(panel.index)
         lower = backend_of(panel.diagonal).unpack(panel.diagonal, size)
         diagonal[k] = panel.unit * (left[k, :size] @ lower @ right[k, :size])
         for at, i in enumerate(panel.tiles):
-            u, v = panel.low_rank.tile(at)
+            u, v = upper.low_rank.tile(at)
             beside[k] += panel.unit * ((u @ left[k]) @ (v @ vectors[i]))
+            u, v = panel.low_rank.tile(at)
             beside[i] += panel.unit * ((v @ left[i]) @ (u @ vectors[k]))
     return {"diagonal": diagonal, "columns": beside[:, 0], "all": beside[:, 1]}

@@ -52,6 +52,8 @@ class ColumnTiles(Protocol):
     """The column's tile index, which differs after pivoting."""
     version: int
     """Of what the column's tiles share."""
+    half: int
+    """1 for tiles of Uᵀ in LU."""
 
     def ara(self, chooser: Chooser) -> Ara: ...
 
@@ -89,5 +91,7 @@ class Stages:
             return state.changed(work=state.work + ara.work)
         facts = {"rows": grown.rows.tolist(), "ranks": grown.tiles.last_ranks.tolist(), "rounds": state.rounds}
         nbytes = grown.tiles.nbytes - tiles.shard.tiles.nbytes
-        self.reporter.announce("tiles", tiles.column, tiles.index, state.work + ara.work, nbytes=nbytes, **facts)
+        # Progress is counted in the tiles of one triangle.
+        kind = "upper tiles" if tiles.half else "tiles"
+        self.reporter.announce(kind, tiles.column, tiles.index, state.work + ara.work, nbytes=nbytes, **facts)
         return result

@@ -6,7 +6,7 @@ their number.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,15 +17,16 @@ from tlrdask.cluster import link
 from tlrdask.compress.column import CompressSpec, compress_diagonal, compress_part
 from tlrdask.compress.sources import Source
 from tlrdask.graph.compress import ingredients_of
-from tlrdask.graph.layer import LazyPanels, group_owner, meter
+from tlrdask.graph.layer import Group, LazyPanels, group_owner, meter
 from tlrdask.graph.parking import in_memory
 from tlrdask.graph.plan import Plan
 from tlrdask.graph.shape import GraphSpec
 from tlrdask.graph.sweep import Deal
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.tiles.low_rank import LowRankTiles, NewTerms
-from tlrdask.tiles.panel import MatrixPanel
+from tlrdask.tiles.panel import MatrixColumn, MatrixPanel, by_half, from_halves
 from tlrdask.tiles.payload import Payload
+from tlrdask.tiles.work import Work
 
 # Tiles are built this many columns before they are needed, or two blocks, and no sooner.
 _AHEAD = 6
@@ -37,7 +38,7 @@ _MOST_CUTS = 16
 class Parts(Payload):
     """Panels by column, in which the tiles of other workers' rows have no terms."""
 
-    panels: dict[int, MatrixPanel]
+    panels: dict[int, MatrixColumn]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,14 +57,15 @@ class _Share(Parts):
         return int(sum(panel.nbytes for panel in self.panels.values()) * self.is_own.mean())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Parts, ({k: _only(in_memory(panel), self.is_own) for k, panel in self.panels.items()},)
+        only = functools.partial(_only, is_own=self.is_own)
+        return Parts, ({k: by_half(only, panel_of(self, k)) for k in self.panels},)
 
 
-Supplied = MatrixPanel | Parts
+Supplied = MatrixColumn | Parts
 
 
-def panel_of(supplied: Supplied, k: int) -> MatrixPanel:
-    return in_memory(supplied.panels[k] if isinstance(supplied, Parts) else supplied)
+def panel_of(supplied: Supplied, k: int) -> Any:
+    return by_half(in_memory, supplied.panels[k] if isinstance(supplied, Parts) else supplied)
 
 
 def _only(panel: MatrixPanel, is_own: np.ndarray) -> MatrixPanel:
@@ -87,25 +89,30 @@ class _Rows:
         return self.deal.owner(np.arange(self.deal.stop)) % self.workers == self.worker
 
 
-def _share(panels: Sequence[MatrixPanel], rows: _Rows) -> _Share:
-    return _Share({panel.index: panel for panel in panels}, rows.mask)
+def _share(columns: Group, panels: list[MatrixColumn], rows: _Rows) -> _Share:
+    return _Share(dict(zip(columns, panels, strict=True)), rows.mask)
 
 
 def _build(job: str, source: Source, spec: CompressSpec, columns: range, rows: _Rows, *after: Any) -> Parts:
     panels, is_own = {}, rows.mask
     for k in columns:
-        positions = np.flatnonzero(is_own[k + 1 :])
-        part = compress_part(source, spec, k, positions + (k + 1))
-        low_rank = part.low_rank.spread(positions, len(is_own) - (k + 1))
-        panels[k] = MatrixPanel(k, spec.backend.xp.empty(0), low_rank, spec.unit, spec.tolerance, part.norm)
-        work = part.work
-        if is_own[k]:
-            diagonal = compress_diagonal(source, spec, k)
-            panels[k] = replace(diagonal, low_rank=low_rank, norm=max(diagonal.norm, part.norm))
-            work += diagonal.work
+        halves = [_built(half, spec, k, is_own) for half in source.halves]
+        panels[k] = from_halves(halves)
+        work = sum((half.work for half in halves), Work())
         meter(work)
-        link.announce(job, "supplied", column=k, rows=part.tiles.tolist(), seconds=work.seconds, flops=work.flops)
+        below = np.flatnonzero(is_own[k + 1 :]) + (k + 1)
+        link.announce(job, "supplied", column=k, rows=below.tolist(), seconds=work.seconds, flops=work.flops)
     return Parts(panels)
+
+
+def _built(source: Source, spec: CompressSpec, k: int, is_own: np.ndarray) -> MatrixPanel:
+    positions = np.flatnonzero(is_own[k + 1 :])
+    part = compress_part(source, spec, k, positions + (k + 1))
+    low_rank = part.low_rank.spread(positions, len(is_own) - (k + 1))
+    if not is_own[k]:
+        return MatrixPanel(k, spec.backend.xp.empty(0), low_rank, spec.unit, spec.tolerance, part.norm, part.work)
+    diagonal = compress_diagonal(source, spec, k)
+    return replace(diagonal, low_rank=low_rank, norm=max(diagonal.norm, part.norm), work=diagonal.work + part.work)
 
 
 class _Built:
@@ -171,7 +178,7 @@ class _Read:
             return TaskRef(self._matrix.panels[k])
         g, worker = self._groups[k], shard % self._workers
         panels, rows = self._matrix.group(self._matrix.groups[g]), _Rows(self._deal, self._workers, worker)
-        return self._plan.place("share", (g, group_owner(g), worker), _share, panels, rows)
+        return self._plan.place("share", (g, group_owner(g), worker), _share, self._matrix.groups[g], panels, rows)
 
 
 def supply_of(plan: Plan, matrix: LazyPanels, spec: FactorSpec, shape: GraphSpec, deal: Deal) -> _Built | _Read:

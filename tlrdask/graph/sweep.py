@@ -41,6 +41,8 @@ class Party:
     """How many blocks pass before they are on the critical path; 0 if they are on it."""
     state: TaskRef
     team: Key | None
+    half: int = 0
+    """1 for rows of Uᵀ in LU, which has each party twice."""
 
 
 class Tiles(NamedTuple):
@@ -81,7 +83,8 @@ def sweep(plan: Plan, shape: GraphSpec, method: Method, blocks: Iterable[range])
         for k in block:
             for party in method.begin_column(k):
                 rows, inputs, diagonal = method.tiles(k, party)
-                where, seconds = (k, party.owner, party.turn), shape.pace.chain_seconds(k, rows)
+                where = (k, party.owner, party.turn, party.half) if party.half else (k, party.owner, party.turn)
+                seconds = shape.pace.chain_seconds(k, rows)
                 with plan.team(party.team):
                     party.state = plan.chain(where, method.stages, inputs, diagonal, seconds)
             method.end_column(k)

@@ -15,19 +15,24 @@ from tlrdask.linalg import pivoting, step
 from tlrdask.linalg.ara import Ara, AraState
 from tlrdask.linalg.batching import Chooser
 from tlrdask.linalg.diagonal import factor_diagonal
+from tlrdask.linalg.lu import factor_lu_diagonal
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.tiles.low_rank import LowRankTiles
-from tlrdask.tiles.panel import Diagonal, MatrixPanel
+from tlrdask.tiles.panel import Diagonal, FactorPanel, Halves, MatrixPanel, both_halves, by_half, from_halves
 from tlrdask.tiles.shard import CurrentRow, Shard
 from tlrdask.tiles.work import Work
 
 
 class FactorTiles:
-    """The tiles L_ik of the current row's column, for the rows i of a shard that lie ``within`` a range."""
+    """The tiles L_ik of the current row's column, for the rows i of a shard that lie ``within`` a range.
+
+    In LU the shard has rows of one ``half``, L or Uᵀ. The current row and the diagonal tile are those of the other.
+    """
 
     def __init__(
-        self, spec: FactorSpec, whole: Shard, within: range, current: CurrentRow, supplied: Supplied | None
+        self, spec: FactorSpec, whole: Shard, within: range, current: CurrentRow, supplied: Supplied | None, half: int
     ) -> None:
+        self.half = half
         self._spec, self._current, self._supplied = spec, current, supplied
         is_current = whole.rows == current.index
         chosen = (whole.rows >= within.start) & (whole.rows < within.stop) & ~is_current
@@ -38,15 +43,17 @@ class FactorTiles:
         self._earlier_work = whole.work if has_counters else Work()
 
     def ara(self, chooser: Chooser) -> Ara:
-        panel = _matrix_panel(self._current, self._supplied)
+        panel = both_halves(_matrix_panel(self._current, self._supplied))[self.half]
         return step.column_ara(self._spec, chooser, self._current, panel, self.shard)
 
-    def solved(self, ara: Ara, state: AraState, diagonal: Diagonal) -> tuple[Shard, Shard]:
+    def solved(self, ara: Ara, state: AraState, diagonals: Diagonal | Halves) -> tuple[Shard, Shard]:
+        diagonal = both_halves(diagonals)[1 - self.half]
         grown = step.column_step(self._spec, ara, state, self.shard, diagonal)
         grown = step.after_column(grown, self._current, diagonal, self._earlier_work + state.work + ara.work)
         return grown, grown
 
-    def skipped(self, diagonal: Diagonal) -> Shard:
+    def skipped(self, diagonals: Diagonal | Halves) -> Shard:
+        diagonal = both_halves(diagonals)[1 - self.half]
         return step.after_column(self.shard, self._current, diagonal, self._earlier_work)
 
 
@@ -56,13 +63,22 @@ def new_shard(spec: FactorSpec, rows: Sequence[int], started: None, panels: list
     return pivoting.with_panels(spec, shard, panels) if panels else shard
 
 
-def diagonal(reporter: Reporter, current: CurrentRow, supplied: Supplied | None, *after: Any) -> Diagonal:
+def diagonal(reporter: Reporter, rows: list[CurrentRow], supplied: Supplied | None, *after: Any) -> Diagonal | Halves:
+    """``rows`` is the current row of each half."""
+    spec, current = reporter.spec, rows[0]
     with reporter.announcing_failure():
-        factor = factor_diagonal(reporter.spec, current, _matrix_panel(current, supplied))
-    meter(factor.work)
-    facts = {"nbytes": factor.nbytes, "repair": factor.notes.get("repair", 0)}
-    reporter.announce("diagonal", len(current.order), current.index, factor.work, **facts)
+        panel = _matrix_panel(current, supplied)
+        step_of_method: Any = factor_lu_diagonal if spec.method == "lu" else factor_diagonal
+        factor = step_of_method(spec, *rows, panel)
+    lower, _ = both_halves(factor)
+    meter(lower.work)
+    facts = {"nbytes": factor.nbytes, "repair": lower.notes.get("repair", 0)}
+    reporter.announce("diagonal", len(current.order), current.index, lower.work, **facts)
     return factor
+
+
+def finish(rows: list[CurrentRow], diagonals: Diagonal | Halves) -> FactorPanel | Halves:
+    return by_half(CurrentRow.finish, from_halves(rows), diagonals)
 
 
 def pick(job: str, column: int, norms: list[dict[int, float]]) -> int:
@@ -80,7 +96,7 @@ def hand_over(offers: list[CurrentRow | None]) -> CurrentRow:
     return current
 
 
-def _matrix_panel(current: CurrentRow, supplied: Supplied | None) -> MatrixPanel:
+def _matrix_panel(current: CurrentRow, supplied: Supplied | None) -> Any:
     """With pivoting, the graph cannot know which column of the matrix comes next, so the row brings it."""
     found = panel_of(supplied, current.index) if supplied else current.panel
     assert found is not None

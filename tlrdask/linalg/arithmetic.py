@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tlrdask.backends import Array, backend_of
+from tlrdask.backends import backend_of
 from tlrdask.backends.blocks import ALL, Blocks, multiply, product
 from tlrdask.linalg.accuracy import EPSILON, Accuracy
 from tlrdask.linalg.ara import Ara
@@ -15,7 +15,7 @@ from tlrdask.linalg.batching import Policy, taking_workspace
 from tlrdask.linalg.expressions import LowRankSums, addends_of
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.tiles.low_rank import LowRankTiles, Terms
-from tlrdask.tiles.panel import MatrixPanel
+from tlrdask.tiles.panel import MatrixColumn, MatrixPanel, both_halves, on_diagonal
 from tlrdask.tiles.rows import TileRows
 from tlrdask.tiles.work import Work
 
@@ -66,15 +66,20 @@ def added(spec: FactorSpec, first: MatrixPanel, second: MatrixPanel, sign: float
     return MatrixPanel(first.index, first.diagonal + second.diagonal, low_rank, unit, tol, norm, work)
 
 
-def _on_diagonal(packed: Array) -> Array:
-    """Where the diagonal lies in a packed triangle."""
-    rows = np.arange(math.isqrt(2 * len(packed)))
-    return backend_of(packed).asarray(rows * (rows + 3) // 2)
+def conjugated(panel: MatrixPanel) -> MatrixPanel:
+    """Of a complex matrix: the rows and the columns of the imaginary parts change their sign."""
+    backend, m = backend_of(panel.diagonal), panel.low_rank.double.u.shape[1]
+    signs = np.resize(np.array([1, -1], np.float32), m)
+    rows, columns = np.tril_indices(math.isqrt(2 * len(panel.diagonal)))
+    diagonal = panel.diagonal * backend.asarray(signs[rows] * signs[columns])
+    signs = backend.asarray(signs)
+    low_rank = LowRankTiles(*(Terms(part.u * signs, part.v * signs, part.counts) for part in panel.low_rank.parts))
+    return replace(panel, diagonal=diagonal, low_rank=low_rank, work=Work())
 
 
 def with_diagonal_added(panel: MatrixPanel, values: np.ndarray) -> MatrixPanel:
     packed, values = panel.diagonal.copy(), values / panel.unit
-    packed[_on_diagonal(packed)] += backend_of(packed).asarray(values)
+    packed[on_diagonal(packed)] += backend_of(packed).asarray(values)
     # A few huge entries put no rounding into the others, so they count only as far as they raise no threshold.
     sizes, harmless = np.abs(values), panel.tol / panel.unit / (128 * EPSILON)
     return replace(panel, diagonal=packed, norm=panel.norm + float(min(sizes.max(), harmless)), work=Work())
@@ -85,13 +90,24 @@ def with_exact_added(panel: MatrixPanel, exact: MatrixPanel) -> MatrixPanel:
     return with_diagonal_added(panel, diagonal_of(exact))
 
 
-def diagonal_of(panel: MatrixPanel) -> np.ndarray:
-    return backend_of(panel.diagonal).to_host(panel.diagonal[_on_diagonal(panel.diagonal)]) * panel.unit
+def diagonal_of(panel: MatrixPanel, *, is_complex: bool = False) -> np.ndarray:
+    """With ``is_complex``, the real and the imaginary part of each entry in turn."""
+    places = on_diagonal(panel.diagonal)
+    if is_complex:
+        places[1::2] -= 1
+    return backend_of(panel.diagonal).to_host(panel.diagonal[places]) * panel.unit
 
 
-def inner_product(first: MatrixPanel, second: MatrixPanel) -> float:
-    """What a tile column and its mirror image add to tr(A B). For two tiles, that is the sum of u u'ᵀ ∘ v v'ᵀ."""
-    backend, at = backend_of(first.diagonal), _on_diagonal(first.diagonal)
+def inner_product(first: MatrixColumn, second: MatrixColumn) -> float:
+    """What a tile column and the tile row of the same index add to tr(A B)."""
+    if isinstance(first, MatrixPanel) and isinstance(second, MatrixPanel):
+        return _inner_product(first, second)
+    return sum(map(_inner_product, both_halves(first), both_halves(second)[::-1])) / 2
+
+
+def _inner_product(first: MatrixPanel, second: MatrixPanel) -> float:
+    """For symmetric matrices. For two tiles, it is the sum of u u'ᵀ ∘ v v'ᵀ."""
+    backend, at = backend_of(first.diagonal), on_diagonal(first.diagonal)
     total = first.diagonal @ second.diagonal - (first.diagonal[at] @ second.diagonal[at]) / 2
     for one in (run.tiles(ALL) for run in first.low_rank.runs if run.u.rows):
         for other in (run.tiles(ALL) for run in second.low_rank.runs if run.u.rows):

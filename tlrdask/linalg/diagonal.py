@@ -25,7 +25,7 @@ _REPAIRABLE = 2.0
 _SAFE_PIVOT = 64 * 2.0**-24
 # A lower triangle is computed in strips of this many rows.
 _STRIP = 128
-_REMEDY_FOR_LDL = (
+NO_PIVOTING = (
     "There is no pivoting between tiles: try another tile_size or another order of the rows, with any zero block last."
 )
 
@@ -45,7 +45,7 @@ def factor_diagonal(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel) -
             norm += notes["repair"] / panel.unit
         pivots = None if roots is None else roots**2
         if spec.method == "ldl":
-            notes["growth"] = _growth(spec, current, panel)
+            notes["growth"] = checked_growth(spec, current.index, current.heaviest_term() ** 2, panel)
             norm = max(norm, notes["growth"] * panel.norm)
             noise = size * EPSILON * norm
             if pivots is None or pivots.min() <= noise:
@@ -89,14 +89,20 @@ def _updated(
     return tile
 
 
-def update_dense(current: CurrentRow, tile: Array) -> None:
-    """updateDense: take Σⱼ L_kj Σⱼ L_kjᵀ from the lower triangle of ``tile``. What is above it is left undefined."""
+def update_dense(current: CurrentRow, tile: Array, upper: CurrentRow | None = None) -> None:
+    """updateDense: take Σⱼ L_kj Σⱼ L_kjᵀ from the lower triangle of ``tile``. What is above it is left undefined.
+
+    Given the ``upper`` row, of Uᵀ, take Σⱼ L_kj U_jk from the whole tile.
+    """
+    right = upper or current
     size, out, left = len(tile), Blocks.of(tile), [run.as_batch() for run in current.low_rank.runs]
-    update = LowRankSums((), left, current.signed.runs, np.zeros(1), (), current.oversized)
+    update = LowRankSums((), left, right.signed.runs, np.zeros(1), (), current.oversized or right.oversized)
     starts = np.arange(0, size, _STRIP)
-    heights, widths = np.minimum(_STRIP, size - starts), np.minimum(starts + _STRIP, size)
+    heights = np.minimum(_STRIP, size - starts)
+    widths = starts + heights if upper is None else np.full(len(starts), size)
     target = out.row_range(starts, heights)
-    for weights, u in update.through_couplings(ALL, update.couple(ALL), [run.u for run in left]):
+    u_right = [run.as_batch().u for run in right.low_rank.runs]
+    for weights, u in update.through_couplings(ALL, update.couple(ALL), u_right):
         strips, columns = u.T.row_range(starts, heights), weights.column_range(0, widths)
         if weights.itemsize >= out.itemsize:
             multiply(target, strips, columns, -1.0, add=True)
@@ -140,17 +146,17 @@ def _repaired(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel, tile: A
     )
 
 
-def _growth(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel) -> float:
-    """How much larger than the matrix's own tiles the update of this row is."""
-    largest = current.heaviest_term() ** 2
+def checked_growth(spec: FactorSpec, index: int, largest: float, panel: MatrixPanel) -> float:
+    """How much larger than the matrix's own tiles the ``largest`` term in the update of a diagonal tile is."""
     # A column of zeros has no size of its own to compare with.
     growth = largest / panel.norm if panel.norm else 1.0
     rounding = EPSILON * largest * panel.unit
     if not (growth <= LARGE_GROWTH or rounding <= LARGE_GROWTH * spec.tol_for(panel)):
+        name = "LU" if spec.method == "lu" else "LDLᵀ"
         raise np.linalg.LinAlgError(
-            f"LDLᵀ is unstable on this matrix: the update of diagonal tile {current.index} is {growth:.3g} times the "
+            f"{name} is unstable on this matrix: the update of diagonal tile {index} is {growth:.3g} times the "
             f"size of the matrix, a growth that leaves rounding errors of {rounding:.3g}, far above tol. "
-            f"An earlier diagonal tile is nearly singular. {_REMEDY_FOR_LDL}"
+            f"An earlier diagonal tile is nearly singular. {NO_PIVOTING}"
         )
     return growth
 
@@ -201,5 +207,5 @@ def _check_pivots(spec: FactorSpec, current: CurrentRow, pivots: np.ndarray) -> 
     if not np.isfinite(pivots).all() or (pivots.min() == 0 and not is_last):
         raise np.linalg.LinAlgError(
             f"diagonal tile {current.index} of {spec.layout.tiles} is singular after its update, so LDLᵀ cannot go on. "
-            f"If the matrix itself is singular (repeated points), add a nugget. {_REMEDY_FOR_LDL}"
+            f"If the matrix itself is singular (repeated points), add a nugget. {NO_PIVOTING}"
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -11,8 +11,9 @@ import numpy as np
 from tlrdask.backends import Array, Backend, backend_of, refuse_masked
 from tlrdask.backends.blocks import Blocks, multiply
 from tlrdask.linalg.summary import Summary
+from tlrdask.tiles.form import Form
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.panel import FactorPanel, MatrixPanel, Panel
+from tlrdask.tiles.panel import FactorPanel, MatrixColumn, MatrixPanel, Panel, both_halves, on_diagonal, swapped
 
 
 def to_tiles(backend: Backend, layout: Layout, permutation: np.ndarray, columns: Array) -> Array:
@@ -33,7 +34,7 @@ def from_tiles(layout: Layout, permutation: np.ndarray, x: Array) -> Array:
     return columns
 
 
-def add_low_rank(panel: Panel, x: Blocks, out: Blocks, sign: float, transposed: bool) -> None:
+def add_low_rank(panel: MatrixPanel | FactorPanel, x: Blocks, out: Blocks, sign: float, transposed: bool) -> None:
     """out[index] += sign · Σ uᵀ v x[tiles], or out[tiles] += sign · vᵀ u x[index]."""
     tiles = panel.tiles
     for run in panel.low_rank.runs:
@@ -48,15 +49,26 @@ def add_low_rank(panel: Panel, x: Blocks, out: Blocks, sign: float, transposed: 
                 multiply(out[panel.index], weights.T, run.u, sign, add=True)
 
 
-def _multiply_matrix(layout: Layout, panels: Sequence[MatrixPanel], x: Array) -> Array:
+def _times_diagonal(lower: MatrixPanel, upper: MatrixPanel, x: Array) -> Array:
+    backend = backend_of(x)
+    if lower is upper:
+        return backend.symmetric(lower.diagonal, x)
+    below = backend.triangular(lower.diagonal, x, inverse=False, transposed=False)
+    above = backend.triangular(upper.diagonal, x, inverse=False, transposed=True)
+    # Both triangles have the diagonal.
+    return below + (above - x * upper.diagonal[on_diagonal(upper.diagonal)])
+
+
+def _multiply_matrix(layout: Layout, panels: Sequence[MatrixColumn], x: Array) -> Array:
     backend = backend_of(x)
     out = backend.xp.zeros(x.shape)
     blocks = Blocks.of(x), Blocks.of(out)
-    for panel in panels:
-        size = layout.size(panel.index)
-        out[panel.index, :, :size] += backend.symmetric(panel.diagonal, x[panel.index, :, :size])
-        add_low_rank(panel, *blocks, 1, transposed=False)
-        add_low_rank(panel, *blocks, 1, transposed=True)
+    for lower, upper in map(both_halves, panels):
+        k = lower.index
+        if len(lower.diagonal):
+            out[k, :, : layout.size(k)] += _times_diagonal(lower, upper, x[k, :, : layout.size(k)])
+        add_low_rank(upper, *blocks, 1, transposed=False)
+        add_low_rank(lower, *blocks, 1, transposed=True)
     return out
 
 
@@ -70,28 +82,28 @@ def _multiply_factor(panels: Sequence[FactorPanel], x: Array, transposed: bool) 
     return out
 
 
-def _multiply_lower(layout: Layout, panels: Sequence[FactorPanel], x: Array) -> Array:
-    return _multiply_factor(panels, x, transposed=False)
+def _multiply_lower(layout: Layout, panels: Sequence[Panel], x: Array) -> Array:
+    return _multiply_factor([lower for lower, _ in map(both_halves, panels)], x, transposed=False)
 
 
-def _multiply_upper(layout: Layout, panels: Sequence[FactorPanel], x: Array) -> Array:
-    return _multiply_factor(panels, x, transposed=True)
+def _multiply_upper(layout: Layout, panels: Sequence[Panel], x: Array) -> Array:
+    return _multiply_factor([upper for _, upper in map(both_halves, panels)], x, transposed=True)
 
 
-def _solve_lower(layout: Layout, panels: Sequence[FactorPanel], x: Array) -> Array:
+def _solve_lower(layout: Layout, panels: Sequence[Panel], x: Array) -> Array:
     """The paper's Algorithm 7."""
     x = x.copy()
     blocks = Blocks.of(x)
-    for panel in panels:
+    for panel, _ in map(both_halves, panels):
         add_low_rank(panel, blocks, blocks, -1, transposed=False)
         x[panel.index] = panel.diagonal.apply(x[panel.index], inverse=True)
     return x
 
 
-def _solve_upper(layout: Layout, panels: Sequence[FactorPanel], x: Array) -> Array:
+def _solve_upper(layout: Layout, panels: Sequence[Panel], x: Array) -> Array:
     x = x.copy()
     blocks = Blocks.of(x)
-    for panel in reversed(panels):
+    for _, panel in map(both_halves, reversed(panels)):
         x[panel.index] = panel.diagonal.apply(x[panel.index], inverse=True, transposed=True)
         add_low_rank(panel, blocks, blocks, -1, transposed=True)
     return x
@@ -106,6 +118,8 @@ class Pass:
     flow: Literal["sum", "forward", "backward"]
     signed: bool = False
     """Σ is applied first."""
+    swaps: bool = False
+    """The halves change places, which transposes the matrix."""
 
     def run(self, summary: Summary, panels: Sequence[Panel], x: Array, opens: bool = True) -> Array:
         """``opens`` is False where x has been through this pass for other panels."""
@@ -113,7 +127,7 @@ class Pass:
             raise RuntimeError("part of the factor was lost and recomputed in another pivot order; compute it again")
         if self.signed and opens and summary.signs is not None:
             x = x * backend_of(x).asarray(summary.signs)
-        return self.function(summary.layout, panels, x)
+        return self.function(summary.layout, list(map(swapped, panels)) if self.swaps else panels, x)
 
 
 @dataclass(frozen=True)
@@ -122,13 +136,36 @@ class Operation:
     passes: tuple[Pass, ...]
     power: float
     """Of the storage unit in the result."""
+    conjugates: bool = False
+    """The operand and the result of a complex matrix."""
 
-    def finish(self, summary: Summary, permutation: np.ndarray, x: Array) -> Array:
+    @property
+    def H(self) -> Operation:
+        """With the conjugate transpose of the matrix."""
+        passes = tuple(replace(step, swaps=True) for step in self.passes)
+        return replace(self, name=f"{self.name}-adjoint", passes=passes)
+
+    @property
+    def T(self) -> Operation:
+        """With its transpose."""
+        return replace(self.H, name=f"{self.name}-transposed", conjugates=True)
+
+    def oriented(self, form: Form) -> Form:
+        """That of the matrix as this operation applies it."""
+        return form.T if self.passes[0].swaps else form
+
+    def start(self, backend: Backend, layout: Layout, permutation: np.ndarray, form: Form, columns: Array) -> Array:
+        refuse_masked("the operand", columns)
+        stored = self.oriented(form).embed(layout, backend.asarray(columns), conjugate=self.conjugates)
+        return to_tiles(backend, layout, permutation, stored)
+
+    def finish(self, summary: Summary, permutation: np.ndarray, form: Form, x: Array) -> Array:
         if self.power < 0 and summary.inertia[2]:
             raise np.linalg.LinAlgError(
                 f"the matrix is singular ({summary.inertia[2]} zero pivots), so it has no solve; add a nugget"
             )
-        return from_tiles(summary.layout, permutation, x) * summary.unit**self.power
+        stored = from_tiles(summary.layout, permutation, x) * summary.unit**self.power
+        return self.oriented(form).extract(summary.layout, stored, conjugate=self.conjugates)
 
 
 _FORWARD = Pass("forward", _solve_lower, "forward")

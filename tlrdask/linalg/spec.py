@@ -19,7 +19,7 @@ _accuracy = functools.lru_cache(maxsize=8)(Accuracy)
 class FactorSpec:
     layout: Layout
     device: Device
-    method: Literal["cholesky", "ldl", "inverse", "border", "sum"]
+    method: Literal["cholesky", "ldl", "lu", "inverse", "border", "sum"]
     tol: float | None
     pivot: Literal["frobenius", "spectral"] | None
     shift: float | Literal["auto"]
@@ -29,6 +29,8 @@ class FactorSpec:
     workspace: int
     block_size: int
     rebatch: bool
+    is_complex: bool = False
+    """The matrix is the real form of a complex one."""
 
     @property
     def backend(self) -> Backend:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from tlrdask.errors import AccuracyWarning, CompressionWarning
 from tlrdask.linalg.accuracy import Accuracy
 from tlrdask.linalg.diagonal import LARGE_GROWTH
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.panel import MatrixPanel, Panel
+from tlrdask.tiles.panel import Halves, MatrixPanel, Panel
 from tlrdask.tiles.work import Work
 
 _NEARLY_FULL = 0.75
@@ -35,6 +35,8 @@ class Digest:
     signs: np.ndarray | None = None
     lineage: tuple[int, int] | None = None
     """None for a panel of a matrix."""
+    upper_ranks: np.ndarray | None = None
+    """Of a panel that has halves."""
 
 
 def digests(panels: Iterable[Panel]) -> list[Digest]:
@@ -42,6 +44,16 @@ def digests(panels: Iterable[Panel]) -> list[Digest]:
 
 
 def _digest(panel: Panel) -> Digest:
+    if isinstance(panel, Halves):
+        lower, upper = _digest(panel.lower), _digest(panel.upper)
+        return replace(
+            lower,
+            nbytes=lower.nbytes + upper.nbytes,
+            work=lower.work + upper.work,
+            notes=lower.notes | {name: max(value, lower.notes[name]) for name, value in upper.notes.items()},
+            log_determinant=lower.log_determinant + upper.log_determinant,
+            upper_ranks=upper.ranks,
+        )
     common = (panel.index, panel.low_rank.ranks, panel.nbytes, panel.unit, panel.tol)
     if isinstance(panel, MatrixPanel):
         rounding = Accuracy(panel.tol, panel.norm, 0, False).rounding * panel.unit
@@ -68,18 +80,20 @@ class Summary:
     notes: dict[str, dict[int, float]] = field(default_factory=dict)
     """Each kind of note, by tile index."""
     recomputed_rows: int = 0
+    halves: int = 1
+    """2 for a general matrix and an LU factor."""
 
     def largest(self, note: str) -> float:
         return max(self.notes.get(note, {}).values(), default=0.0)
 
     @property
     def mean_rank(self) -> float:
-        below = self.ranks[np.tril_indices(len(self.ranks), -1)]
-        return float(below.mean()) if len(below) else 0.0
+        tiles = len(self.ranks)
+        return _stored_terms(self.ranks, self.halves) / max(1, self.halves * tiles * (tiles - 1) // 2)
 
     @property
     def growth(self) -> float:
-        """The largest update in LDLᵀ, over the largest column of the matrix. Each note is over its own column."""
+        """The largest update in LDLᵀ or LU, over the largest column of the matrix. Each note is over its own column."""
         sizes, largest = self.notes.get("rounding", {}), self.largest("rounding") or 1.0
         return max(
             (growth * sizes.get(k, 0.0) / largest for k, growth in self.notes.get("growth", {}).items()), default=0.0
@@ -89,16 +103,18 @@ class Summary:
         """Whether ranks are well below full, and the tiles smaller than dense ones. A very short tile has no say."""
         sizes, m = self.ranks.diagonal(), self.layout.tile_size
         large = np.flatnonzero(2 * sizes >= m)
-        full = np.tril(np.minimum.outer(sizes[large], sizes[large]), -1).sum()
+        full = _stored_terms(np.minimum.outer(sizes[large], sizes[large]), self.halves)
         if not full:
             return True
-        dense_bytes = 4 * m * len(sizes) * (m * len(sizes) + 1)
-        return np.tril(self.ranks[np.ix_(large, large)], -1).sum() < _NEARLY_FULL * full and self.nbytes <= dense_bytes
+        dense_bytes = self.halves * 4 * m * len(sizes) * (m * len(sizes) + 1)
+        terms = _stored_terms(self.ranks[np.ix_(large, large)], self.halves)
+        return terms < _NEARLY_FULL * full and self.nbytes <= dense_bytes
 
     def _times_dense(self) -> float:
-        """A factorization's flops over those of dense Cholesky; 0 for a matrix, and for a job too short to notice."""
+        """A factorization's flops over those of a dense one; 0 for a matrix, and for a job too short to notice."""
         flops = sum(self.work.flops.values())
-        return 3 * flops / self.layout.n**3 if flops > _NOTICEABLE_FLOPS and "shift" in self.notes else 0.0
+        is_factor = "shift" in self.notes or "phase" in self.notes
+        return 3 * flops / self.halves / self.layout.n**3 if flops > _NOTICEABLE_FLOPS and is_factor else 0.0
 
     def concerns(self, *, lacks_points: bool = False) -> list[Warning]:
         """What the user must hear of."""
@@ -125,8 +141,9 @@ class Summary:
                 f"by up to {self.largest('repair'):.3g} (see report). Add a nugget or pass shift='auto' to avoid it."
             )
         if growth > LARGE_GROWTH and growth * rounding > 4 * self.tol:
+            name = "LU" if self.halves == 2 else "LDLᵀ"
             yield (
-                f"LDLᵀ met a growth of {growth:.3g}, so its error may exceed tol: check backward_error, "
+                f"{name} met a growth of {growth:.3g}, so its error may exceed tol: check backward_error, "
                 "or try another tile_size"
             )
         smallest = min(self.notes.get("smallest_pivot", {}).values(), default=math.inf)
@@ -143,6 +160,11 @@ class Summary:
             )
 
 
+def _stored_terms(ranks: np.ndarray, halves: int) -> int:
+    """In the tiles beside the diagonal."""
+    return int(sum(np.tril(half, -1).sum() for half in (ranks, ranks.T)[:halves]))
+
+
 def summarize(layout: Layout, groups: Sequence[Sequence[Digest]]) -> Summary:
     found = sorted((digest for group in groups for digest in group), key=lambda digest: digest.position)
     order = np.array([digest.index for digest in found], np.int64)
@@ -154,9 +176,11 @@ def summarize(layout: Layout, groups: Sequence[Sequence[Digest]]) -> Summary:
     lineage = recomputed = 0
     for k, digest in enumerate(found):
         if digest.lineage is None:
-            ranks[k + 1 :, k] = ranks[k, k + 1 :] = digest.ranks
+            ranks[k + 1 :, k] = digest.ranks
+            ranks[k, k + 1 :] = digest.ranks if digest.upper_ranks is None else digest.upper_ranks
         else:
             ranks[k, :k] = digest.ranks
+            ranks[:k, k] = 0 if digest.upper_ranks is None else digest.upper_ranks
             # Each row rests on all before it, so every row counts from the first place where two runs meet.
             recomputed += recomputed > 0 or digest.lineage[0] != lineage
             lineage = digest.lineage[1]
@@ -179,4 +203,5 @@ def summarize(layout: Layout, groups: Sequence[Sequence[Digest]]) -> Summary:
         signs=signs if negative or zero else None,
         notes=notes,
         recomputed_rows=recomputed,
+        halves=1 if found[0].upper_ranks is None else 2,
     )

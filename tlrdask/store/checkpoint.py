@@ -20,10 +20,12 @@ from tlrdask.store.nodes import METADATA, checksum_of, commit, read_attributes, 
 from tlrdask.store.panels import create_panel_group, write_body
 from tlrdask.store.pieces import write_piece
 from tlrdask.tiles.layout import Layout
-from tlrdask.tiles.panel import FactorPanel
+from tlrdask.tiles.panel import FactorPanel, Panel, from_halves, halves_of
 from tlrdask.tiles.shard import Shard
 from tlrdask.tiles.work import Work
 
+_METHODS = {1: ("cholesky", "ldl"), 2: ("lu",)}
+"""By the version of the format."""
 START_AFRESH = "Delete it to start afresh, or choose another path."
 _ONE_SHARED_COPY = (
     "Keep a checkpoint on a file system that all workers share, let only one run use it at a time, and call the "
@@ -40,9 +42,9 @@ class Checkpoint:
     """The tile rows that are finished."""
     writer: Writer
     chain: Any
-    panel_readers: Sequence[Callable[[], FactorPanel]]
-    shard_reader: Callable[[Sequence[int], bool], Callable[[], Shard]]
-    """For these rows, with or without the counters that no finished row has taken yet."""
+    panel_readers: Sequence[Callable[[], Panel]]
+    shard_reader: Callable[[Sequence[int], bool, int], Callable[[], Shard]]
+    """For these rows, with or without the counters that no finished row has taken yet, in this half."""
 
 
 def check_checkpoint_path(store: Location) -> dict[str, Any] | None:
@@ -65,19 +67,21 @@ def open_checkpoint(store: Location, spec: FactorSpec, matrix: Fingerprint) -> C
             raise StoreError(f"{store} is the checkpoint of {reason}. {START_AFRESH}")
     epochs = chain.read_all()
     reached = epochs[-1].chain if epochs else chain
+    readers = [_panel_readers(half) for half in zip(*(epoch.halves for epoch in epochs), strict=True)]
     return Checkpoint(
         token=tokenize(str(store), chain.link, reached.link),
         order=reached.order,
         writer=Writer(store, spec.layout, chain.link),
         chain=reached,
-        panel_readers=_panel_readers(epochs),
+        panel_readers=[functools.partial(_read_halves, halves) for halves in zip(*readers, strict=True)],
         shard_reader=functools.partial(_shard_reader, epochs),
     )
 
 
 def _create(store: Location, facts: dict[str, Any]) -> dict[str, Any]:
     name = uuid.uuid4().hex
-    record = {"version": root.VERSION, "kind": "checkpoint", "id": name, **facts}
+    (version,) = (version for version, methods in _METHODS.items() if facts["method"] in methods)
+    record = {"version": version, "kind": "checkpoint", "id": name, **facts}
     # Named like a generation, so that a folder with nothing else in it is still known to be ours.
     scratch = store / f"generation-{name}"
     scratch.make_folder(parents=True)
@@ -88,9 +92,13 @@ def _create(store: Location, facts: dict[str, Any]) -> dict[str, Any]:
 
 def first_chain(store: Location, attributes: dict[str, Any]) -> Chain:
     fields = verified(attributes)
-    fields.choice("version", [root.VERSION])
-    method, pivot = fields.choice("method", ("cholesky", "ldl")), fields.choice("pivot", root.PIVOTS)
+    method = fields.choice("method", _METHODS[fields.choice("version", list(_METHODS))])
+    pivot = fields.choice("pivot", root.PIVOTS)
     return Chain(store, root.parse_layout(fields), method, pivot is not None, attributes["crc32"])
+
+
+def _read_halves(readers: Sequence[Callable[[], FactorPanel]]) -> Panel:
+    return from_halves([read() for read in readers])
 
 
 def _panel_readers(epochs: Sequence[Epoch]) -> list[Callable[[], FactorPanel]]:
@@ -101,7 +109,8 @@ def _panel_readers(epochs: Sequence[Epoch]) -> list[Callable[[], FactorPanel]]:
     ]
 
 
-def _shard_reader(epochs: Sequence[Epoch], rows: Sequence[int], with_work: bool) -> Callable[[], Shard]:
+def _shard_reader(epochs: Sequence[Epoch], rows: Sequence[int], with_work: bool, half: int) -> Callable[[], Shard]:
+    epochs = [epoch.halves[half] for epoch in epochs]
     last, low_ranks = epochs[-1], {i: saved_low_rank(epochs, i) for i in rows}
     finished = [(epoch.folder, body) for epoch in epochs for body in epoch.bodies]
     work = last.work if with_work else Work()
@@ -142,21 +151,22 @@ class Writer:
         return folder
 
     @_again_if_swept
-    def write_unfinished(self, start: int, state: Shard) -> dict[str, Any]:
+    def write_unfinished(self, start: int, state: Shard, half: int) -> dict[str, Any]:
         piece = write_piece(self._folder(start), self.layout, start, state.low_ranks())
         for record, oversized in zip(piece["rows"], state.oversized, strict=True):
             record["oversized"] = bool(oversized)
         piece["state"] = {"lineage": int(state.lineage), "work": work_to_json(state.work)}
-        return {"piece": piece, "bands": [], "order": state.order.tolist()}
+        return {"piece": piece, "bands": [], "order": state.order.tolist(), "half": half}
 
     @_again_if_swept
-    def write_finished(self, start: int, panels: Sequence[FactorPanel]) -> dict[str, Any]:
+    def write_finished(self, start: int, rows: Sequence[Panel], half: int) -> dict[str, Any]:
+        panels = [halves_of(row)[half] for row in rows]
         folder = self._folder(start)
         piece = write_piece(folder, self.layout, start, {panel.index: panel.low_rank for panel in panels})
         names = [create_panel_group(folder, len(panel.tiles)) for panel in panels]
         bodies = [{"path": name, **write_body(folder / name, panel)} for name, panel in zip(names, panels, strict=True)]
         order = [*panels[-1].tiles.tolist(), int(panels[-1].index)]
-        return {"piece": piece | {"state": None}, "bands": bodies, "order": order}
+        return {"piece": piece | {"state": None}, "bands": bodies, "order": order, "half": half}
 
     def commit(self, chain: Chain, written: Sequence[dict[str, Any]]) -> Chain:
         """Make the epoch count, unless an earlier run of the same columns does already."""
@@ -170,20 +180,24 @@ class Writer:
                 # A worker given up for lost may run this task too. The first wins, and removes the other's files.
                 if (epoch := chain.read_next()) is None:
                     raise
-        needed = {METADATA, *(body.path for body in epoch.bodies)}
-        needed |= {segment.group.path.rpartition("/")[2] for segment in epoch.segments.values()}
+        needed = {METADATA}
+        for half in epoch.halves:
+            needed |= {body.path for body in half.bodies}
+            needed |= {segment.group.path.rpartition("/")[2] for segment in half.segments.values()}
         for name in set(folder.names()) - needed:
             (folder / name).discard()
         return epoch.chain
 
 
+def _half_to_json(written: Sequence[dict[str, Any]], half: int) -> dict[str, Any]:
+    parts = [part for part in written if part["half"] == half]
+    return {"bands": [body for part in parts for body in part["bands"]], "pieces": [part["piece"] for part in parts]}
+
+
 def _record_epoch(folder: Location, chain: Chain, written: Sequence[dict[str, Any]], *, is_new: bool) -> Epoch:
-    record = {
-        "previous": chain.link,
-        "start": len(chain.order),
-        "bands": [body for part in written for body in part["bands"]],
-        "pieces": [part["piece"] for part in written],
-    }
+    record = {"previous": chain.link, "start": len(chain.order), **_half_to_json(written, 0)}
+    if chain.method == "lu":
+        record["upper"] = _half_to_json(written, 1)
     with explaining(folder, _ONE_SHARED_COPY):
         epoch = chain.parse(Fields(record), checksum_of(record))
         if any(tuple(part["order"]) != epoch.chain.order[: len(part["order"])] for part in written):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,10 +45,19 @@ class Chain:
 
     def parse(self, fields: Fields, link: int) -> Epoch:
         """Also checks that all its files are there, at their full size."""
-        start, layout, folder = len(self.order), self.layout, epoch_folder(self.store, len(self.order))
-        if fields.checksum("previous") != self.link or fields.integer("start") != start:
+        if fields.checksum("previous") != self.link or fields.integer("start") != len(self.order):
             raise Damage("it does not continue the columns before it")
-        bodies = [BodyRecord.parse(panel, layout, self.method) for panel in fields.children("bands")]
+        epoch = self._parse_half(fields, link, 0)
+        if self.method != "lu":
+            return epoch
+        upper = self._parse_half(fields.child("upper"), link, 1)
+        if upper.chain.order != epoch.chain.order:
+            raise Damage("its two halves end at different columns")
+        return replace(epoch, upper=upper)
+
+    def _parse_half(self, fields: Fields, link: int, half: int) -> Epoch:
+        layout, folder = self.layout, epoch_folder(self.store, len(self.order))
+        bodies = [BodyRecord.parse(panel, layout, self.method, half) for panel in fields.children("bands")]
         order = (*self.order, *(body.index for body in bodies))
         if not bodies or len(set(order)) < len(order) or not (self.pivoted or order == tuple(range(len(order)))):
             raise Damage("its rows are out of order")
@@ -105,13 +114,20 @@ class Epoch:
     lineage: int
     work: Work
     """What had not left with a finished row when it ended."""
+    upper: Epoch | None = None
+    """In LU, all of this for the rows of Uᵀ."""
+
+    @property
+    def halves(self) -> tuple[Epoch, ...]:
+        return (self, self.upper) if self.upper else (self,)
 
     def verify(self) -> None:
         with _explaining(self.folder):
-            for segment in self.segments.values():
-                segment.read()
-            for body in self.bodies:
-                body.diagonal(self.folder)
+            for half in self.halves:
+                for segment in half.segments.values():
+                    segment.read()
+                for body in half.bodies:
+                    body.diagonal(self.folder)
 
 
 SavedTiles = tuple[tuple[Location, Segment], ...]

@@ -1,4 +1,4 @@
-"""A panel in format version 1: its arrays, and the record that describes them. docs/storage.md is the definition.
+"""A stored panel: its arrays, and the record that describes them. docs/storage.md is the definition.
 
 The compiled kernels check no bounds, so every shape is derived from the layout and every index is checked here.
 """
@@ -17,7 +17,7 @@ from tlrdask.store.location import Damage, Location
 from tlrdask.store.nodes import StoredArray, create_group
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.low_rank import LowRankTiles, Terms
-from tlrdask.tiles.panel import Diagonal, FactorPanel, MatrixPanel, Mixing, Panel
+from tlrdask.tiles.panel import Diagonal, FactorPanel, MatrixPanel, Mixing
 from tlrdask.tiles.work import Work
 
 PRECISIONS = {"head": "float64", "tail": "float32"}
@@ -31,12 +31,12 @@ def create_panel_group(parent: Location, position: int) -> str:
     return name
 
 
-def write_panel(parent: Location, position: int, panel: Panel) -> dict[str, Any]:
+def write_panel(parent: Location, position: int, panel: MatrixPanel | FactorPanel) -> dict[str, Any]:
     name = create_panel_group(parent, position)
     return {"path": name, **write_body(parent / name, panel), "strip": _write_low_rank(parent / name, panel.low_rank)}
 
 
-def write_body(group: Location, panel: Panel) -> dict[str, Any]:
+def write_body(group: Location, panel: MatrixPanel | FactorPanel) -> dict[str, Any]:
     """All of a panel but its low-rank tiles."""
     packed = panel.diagonal if isinstance(panel, MatrixPanel) else panel.diagonal.lower
     record = {
@@ -48,6 +48,8 @@ def write_body(group: Location, panel: Panel) -> dict[str, Any]:
     if isinstance(panel, MatrixPanel):
         return record | {"norm": float(panel.norm), "work": work_to_json(panel.work)}
     diagonal = panel.diagonal
+    if diagonal.order is not None:
+        record["order_crc32"] = _order_array(group, diagonal.size).write(diagonal.order)
     return record | {
         "norm": float(diagonal.norm),
         "work": work_to_json(panel.work + diagonal.work),
@@ -56,6 +58,10 @@ def write_body(group: Location, panel: Panel) -> dict[str, Any]:
         "lineage": {"before": int(panel.lineage[0]), "after": int(panel.lineage[1])},
         "mixing": None if diagonal.mixing is None else _write_mixing(group, diagonal.mixing),
     }
+
+
+def _order_array(group: Location, size: int) -> StoredArray:
+    return StoredArray(group / "order", "int64", (size,))
 
 
 def _mixing_arrays(group: Location, size: int) -> tuple[StoredArray, StoredArray]:
@@ -124,9 +130,10 @@ class BodyRecord:
     notes: dict[str, float] = field(default_factory=dict)
     lineage: tuple[int, int] = (0, 0)
     mixing_crc32: tuple[int, int] | None = None
+    order_crc32: int | None = None
 
     @classmethod
-    def parse(cls, fields: Fields, layout: Layout, kind: str) -> BodyRecord:
+    def parse(cls, fields: Fields, layout: Layout, kind: str, half: int = 0) -> BodyRecord:
         index = fields.integer("index", 0, layout.tiles - 1)
         common = (
             fields.name("path", PANEL_NAME),
@@ -141,13 +148,18 @@ class BodyRecord:
         if kind == "matrix":
             return cls(*common)
         mixing_crc32 = None
-        if kind == "cholesky":
+        if kind != "ldl":
             fields.choice("mixing", [None])
         elif not fields.is_null("mixing"):
             mixing = fields.child("mixing")
             mixing_crc32 = mixing.checksum("pivots_crc32"), mixing.checksum("blocks_crc32")
         lineage = fields.child("lineage").hash("before"), fields.child("lineage").hash("after")
-        return cls(*common, fields.number("log_determinant"), fields.numbers("notes"), lineage, mixing_crc32)
+        order_crc32 = None
+        if kind == "lu" and not half:
+            order_crc32 = fields.checksum("order_crc32")
+            fields.child("notes").number("phase")
+        facts = fields.number("log_determinant"), fields.numbers("notes"), lineage
+        return cls(*common, *facts, mixing_crc32, order_crc32)
 
     def _packed(self, parent: Location, outline: bool) -> np.ndarray:
         array = StoredArray(parent / self.path / "diagonal", "float64", (self.size * (self.size + 1) // 2,))
@@ -157,6 +169,17 @@ class BodyRecord:
         self._packed(parent, outline=True)
         for array in _mixing_arrays(parent / self.path, self.size) if self.mixing_crc32 else ():
             array.check_size()
+        if self.order_crc32 is not None:
+            _order_array(parent / self.path, self.size).check_size()
+
+    def _order(self, parent: Location) -> np.ndarray | None:
+        if self.order_crc32 is None:
+            return None
+        array = _order_array(parent / self.path, self.size)
+        order = array.read(self.order_crc32)
+        if not is_permutation(order):
+            raise Damage(f"{array.node} does not hold an order of {self.size} rows")
+        return order
 
     def mixing(self, parent: Location) -> Mixing | None:
         if self.mixing_crc32 is None:
@@ -190,6 +213,7 @@ class BodyRecord:
             log_determinant=self.log_determinant,
             norm=self.norm,
             notes=self.notes,
+            order=self._order(parent),
         )
 
     def factor_panel(

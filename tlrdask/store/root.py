@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,14 @@ from tlrdask.store.fields import Fields
 from tlrdask.store.location import Damage, Location, StoreError, explaining
 from tlrdask.store.nodes import StoredArray, read_attributes, verified
 from tlrdask.store.panels import BodyRecord, LowRankRecord, is_permutation
+from tlrdask.tiles.form import PLAIN, Form
 from tlrdask.tiles.layout import Layout
 
-VERSION = 1
-KINDS = ("matrix", "cholesky", "ldl")
+VERSION = 2
+"""The newest. What version 1 can hold is written as that."""
+KINDS = {1: ("matrix", "cholesky", "ldl"), 2: ("matrix", "lu")}
+BANDS = ("bands", "upper_bands")
+"""The field for each half."""
 PIVOTS = (None, "frobenius", "spectral")
 GENERATION = re.compile(r"generation-[0-9a-f]{32}")
 REMAINS = re.compile(rf"({GENERATION.pattern})(\.writing|\.committing)?")
@@ -83,6 +87,35 @@ def parse_layout(fields: Fields) -> Layout:
     return Layout(n, fields.integer("tile_size", -(-n // _MOST_TILES), n))
 
 
+def form_to_json(form: Form) -> dict[str, Any]:
+    """The fields of a record that tell its version and its form."""
+    if form.is_plain:
+        return {"version": 1}
+    block = None
+    if form.block:
+        sides = zip(("rows", "columns"), form.block, strict=True)
+        block = {name: {"first": span.start, "count": len(span)} for name, span in sides}
+    return {"version": 2, "general": form.is_general, "complex": form.is_complex, "block": block}
+
+
+def _parse_form(fields: Fields, layout: Layout, kind: str) -> Form:
+    is_general = fields.choice("general", [True] if kind == "lu" or fields.is_null("block") else [False])
+    is_even = layout.n % 2 == 0 and layout.tile_size % 2 == 0
+    form = Form(is_general, fields.choice("complex", [False, True] if is_even else [False]))
+    if is_general:
+        fields.choice("block", [None])
+        return form
+    n, m = layout.n // form.parts, layout.tile_size // form.parts
+    spans = []
+    for side in map(fields.child("block").child, ("rows", "columns")):
+        start = side.integer("first", 0, n - 1)
+        spans.append(range(start, start + side.integer("count", 1, n - start)))
+    first, second = sorted(spans, key=lambda span: span.start)
+    if first.start or second.start != -(-len(first) // m) * m:
+        raise Damage("the rows and the columns of its block do not follow each other in whole tiles")
+    return replace(form, block=(spans[0], spans[1]))
+
+
 @dataclass(frozen=True)
 class Manifest:
     """The checked record of a saved matrix or factor."""
@@ -94,6 +127,8 @@ class Manifest:
     permutation_crc32: int
     bodies: tuple[BodyRecord, ...]
     low_ranks: tuple[LowRankRecord, ...]
+    """Like ``bodies``, those of the lower half and then those of any upper one."""
+    form: Form
 
     @classmethod
     def read(cls, store: Location) -> Manifest:
@@ -108,29 +143,34 @@ class Manifest:
 
     @classmethod
     def parse(cls, fields: Fields) -> Manifest:
-        fields.choice("version", [VERSION])
-        kind, layout, panels = fields.choice("kind", KINDS), parse_layout(fields), fields.children("bands")
-        if len(panels) != layout.tiles:
-            raise Damage(f"its metadata claims {layout.n:,} rows in {layout.tiles:,} bands, and lists {len(panels):,}")
-        bodies = tuple(BodyRecord.parse(panel, layout, kind) for panel in panels)
-        low_ranks = tuple(
-            LowRankRecord.parse(
-                panel.child("strip"), layout.tiles - 1 - at if kind == "matrix" else at, layout.tile_size
-            )
-            for at, panel in enumerate(panels)
-        )
+        version = fields.choice("version", list(KINDS))
+        kind, layout = fields.choice("kind", KINDS[version]), parse_layout(fields)
+        form = PLAIN if version == 1 else _parse_form(fields, layout, kind)
+        halves = BANDS if form.is_general else BANDS[:1]
+        bodies, low_ranks = [], []
+        for half, panels in enumerate(map(fields.children, halves)):
+            if len(panels) != layout.tiles:
+                raise Damage(
+                    f"its metadata claims {layout.n:,} rows in {layout.tiles:,} bands, and lists {len(panels):,}"
+                )
+            for at, panel in enumerate(panels):
+                body = BodyRecord.parse(panel, layout, kind, half)
+                bodies.append(replace(body, size=0) if form.block else body)
+                tiles = layout.tiles - 1 - at if kind == "matrix" else at
+                low_ranks.append(LowRankRecord.parse(panel.child("strip"), tiles, layout.tile_size))
         pivot = fields.choice("pivot", PIVOTS if kind == "cholesky" else [None])
         order = [body.index for body in bodies]
-        if (sorted(order) if pivot else order) != list(range(layout.tiles)):
+        if (sorted(order) if pivot else order) != list(range(layout.tiles)) * len(halves):
             raise Damage("its bands are out of order, or one of them occurs twice")
         if len({(body.unit, body.tol) for body in bodies}) > 1:
             raise Damage("its bands differ in unit or tol")
         generation = fields.name("generation", GENERATION)
-        return cls(kind, layout, pivot, generation, fields.checksum("permutation_crc32"), bodies, low_ranks)
+        permutation_crc32 = fields.checksum("permutation_crc32")
+        return cls(kind, layout, pivot, generation, permutation_crc32, tuple(bodies), tuple(low_ranks), form)
 
     @property
     def order(self) -> np.ndarray:
-        return np.array([body.index for body in self.bodies], np.int64)
+        return np.array([body.index for body in self.bodies[: self.layout.tiles]], np.int64)
 
     def read_permutation(self, store: Location) -> np.ndarray:
         with explaining(store, SAVE_AGAIN):

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -11,6 +14,8 @@ from tlrdask.tiles.low_rank import LowRankTiles
 from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.work import Work
 
+Half = TypeVar("Half")
+
 
 @dataclass(frozen=True, eq=False)
 class MatrixPanel(Payload):
@@ -18,7 +23,7 @@ class MatrixPanel(Payload):
 
     index: int
     diagonal: Array
-    """The packed lower triangle."""
+    """The packed lower triangle. Empty in a rectangular matrix, whose diagonal tiles are zero."""
     low_rank: LowRankTiles
     unit: float
     tol: float
@@ -70,6 +75,8 @@ class Diagonal(Payload):
     notes: dict[str, float] = field(default_factory=dict)
     """Perturbations and signs of trouble, in the user's units."""
     work: Work = field(default_factory=Work)
+    order: np.ndarray | None = None
+    """In the L of an LU factor, G = P T, where P puts row i at ``order[i]``."""
 
     @property
     def signs(self) -> np.ndarray | None:
@@ -79,6 +86,11 @@ class Diagonal(Payload):
         """G x, Gᵀ x, G⁻¹ x or G⁻ᵀ x for each row x. Padding beyond ``size`` comes out zero."""
         backend, mixing = backend_of(rows), self.mixing
         x = rows[:, : self.size]
+        order = self.order if mixing is None else mixing.order
+        # P⁻¹ = Pᵀ comes first in G⁻¹ and Gᵀ, and P last in G and G⁻ᵀ.
+        permutes_first = inverse != transposed
+        if order is not None and permutes_first:
+            x = backend.xp.take(x, backend.asarray(order), axis=1)
         if mixing is None:
             x = backend.triangular(self.lower, x, inverse=inverse, transposed=transposed)
         else:
@@ -88,12 +100,12 @@ class Diagonal(Payload):
             def mix(x: Array) -> Array:
                 return own * x + (other[partner] if transposed else other) * backend.xp.take(x, partner, axis=1)
 
-            if inverse != transposed:
-                x = backend.xp.take(x, backend.asarray(mixing.order), axis=1)
+            if permutes_first:
                 x = mix(backend.triangular(self.lower, x, inverse=inverse, transposed=transposed))
             else:
                 x = backend.triangular(self.lower, mix(x), inverse=inverse, transposed=transposed)
-                x = backend.xp.take(x, backend.asarray(np.argsort(mixing.order)), axis=1)
+        if order is not None and not permutes_first:
+            x = backend.xp.take(x, backend.asarray(np.argsort(order)), axis=1)
         return padded(x, rows.shape[1])
 
 
@@ -125,7 +137,65 @@ class FactorPanel(Payload):
         return self.diagonal.nbytes + self.low_rank.nbytes
 
 
-Panel = MatrixPanel | FactorPanel
+@dataclass(frozen=True, eq=False)
+class Halves(Payload, Generic[Half]):
+    """The same piece of two lower triangles: those of a general A and of Aᵀ, or the L and the Uᵀ of its factor.
+
+    Both halves of a matrix have the entries of its diagonal. Both have the same unit and tolerance.
+    """
+
+    lower: Half
+    upper: Half
+
+    @property
+    def nbytes(self) -> int:
+        return sum(half.nbytes for half in halves_of(self))
+
+
+MatrixColumn = MatrixPanel | Halves[MatrixPanel]
+Panel = MatrixPanel | FactorPanel | Halves
+
+
+def halves_of(piece: Any) -> tuple[Any, ...]:
+    """The two, or a symmetric piece alone."""
+    return (piece.lower, piece.upper) if isinstance(piece, Halves) else (piece,)
+
+
+def both_halves(piece: Any) -> tuple[Any, Any]:
+    """A symmetric piece is its own upper half."""
+    return (piece.lower, piece.upper) if isinstance(piece, Halves) else (piece, piece)
+
+
+def from_halves(halves: Sequence[Any]) -> Any:
+    """The inverse of `halves_of`."""
+    return Halves(*halves) if len(halves) == 2 else halves[0]
+
+
+def by_half(function: Callable[..., Any], *pieces: Any) -> Any:
+    """A function of symmetric pieces, applied to each half if any piece has halves."""
+    if not any(isinstance(piece, Halves) for piece in pieces):
+        return function(*pieces)
+    return Halves(*map(function, *map(both_halves, pieces)))
+
+
+def swapped(piece: Any) -> Any:
+    """The same piece of the transpose."""
+    return from_halves(halves_of(piece)[::-1])
+
+
+def on_diagonal(packed: Array) -> Array:
+    """Where the diagonal lies in a packed triangle."""
+    rows = np.arange(math.isqrt(2 * len(packed)))
+    return backend_of(packed).asarray(rows * (rows + 3) // 2)
+
+
+def whole_diagonal(column: MatrixColumn, size: int) -> Array:
+    """The dense diagonal tile, as a new array."""
+    lower, upper = both_halves(column)
+    backend = backend_of(lower.diagonal)
+    tile = backend.unpack(lower.diagonal, size)
+    tile += backend.xp.tril(backend.unpack(upper.diagonal, size), -1).T
+    return tile
 
 
 def padded(rows: Array, length: int) -> Array:
