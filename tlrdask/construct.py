@@ -117,7 +117,9 @@ def from_kernel(
     device = checks.device_for(device, points)
     points = checks.points_array(points)
     nugget = np.broadcast_to(_checked_nugget(nugget, len(points)), len(points))
-    if diagonal is not None:
+    if diagonal is None:
+        nugget = nugget + white_variance(kernel, points, device)
+    else:
         diagonal = checks.finite_on_host("diagonal", diagonal, or_complex=True)
         if diagonal.shape not in ((), (len(points),)):
             raise ValueError(

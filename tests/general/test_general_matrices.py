@@ -128,6 +128,11 @@ def test_the_product_of_two_matrices(kind, default_device):
     assert error(C, a @ (a.T + np.eye(N))) <= 5 * C.tol
 
 
+def test_a_product_of_matrices_in_memory_takes_parts_from_many_groups():
+    C = (matrix("real").compute() @ symmetric().compute()).compute()
+    assert error(C, dense("real") @ exponential(POINTS)) <= 5 * C.tol
+
+
 def test_a_product_on_a_cluster_can_be_factored(client):
     with dask.config.set({"tlrdask.shards": 2}):
         F = tlr.lu(symmetric() @ matrix("real")).compute()
