@@ -143,8 +143,9 @@ class _Factorization:
                 self._current = [self._pivot(k, holder.owner)]
             else:
                 self._current = [plan.place("pivot", (k, s, x.half), Shard.release, x.state, k) for x in holders]
-            inputs = self._reporter, self._current, supplied, *after
-            self._diagonal = plan.place("diagonal", (k, holder.owner), tasks.diagonal, *inputs)
+            inputs = self._reporter, *self._current, supplied, *after
+            factor = tasks.lu_diagonal if self._spec.method == "lu" else tasks.diagonal
+            self._diagonal = plan.place("diagonal", (k, holder.owner), factor, *inputs)
         self.supply.note(k, self._diagonal)
         # The current row reaches every worker anyway, so it is free to keep it where solves want it.
         self.panels.append(plan.place("row", (k, self._keepers[k]), tasks.finish, self._current, self._diagonal))

@@ -7,6 +7,7 @@ their number.
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,14 +18,14 @@ from tlrdask.cluster import link
 from tlrdask.compress.column import CompressSpec, compress_diagonal, compress_part
 from tlrdask.compress.sources import Source
 from tlrdask.graph.compress import ingredients_of
-from tlrdask.graph.layer import Group, LazyPanels, group_owner, meter
+from tlrdask.graph.layer import LazyPanels, group_owner, meter
 from tlrdask.graph.parking import in_memory
 from tlrdask.graph.plan import Plan
 from tlrdask.graph.shape import GraphSpec
 from tlrdask.graph.sweep import Deal
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.tiles.low_rank import LowRankTiles, NewTerms
-from tlrdask.tiles.panel import MatrixColumn, MatrixPanel, by_half, from_halves
+from tlrdask.tiles.panel import MatrixColumn, MatrixPanel, both_halves, by_half, from_halves
 from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.work import Work
 
@@ -89,8 +90,8 @@ class _Rows:
         return self.deal.owner(np.arange(self.deal.stop)) % self.workers == self.worker
 
 
-def _share(columns: Group, panels: list[MatrixColumn], rows: _Rows) -> _Share:
-    return _Share(dict(zip(columns, panels, strict=True)), rows.mask)
+def _share(panels: Sequence[MatrixColumn], rows: _Rows) -> _Share:
+    return _Share({both_halves(panel)[0].index: panel for panel in panels}, rows.mask)
 
 
 def _build(job: str, source: Source, spec: CompressSpec, columns: range, rows: _Rows, *after: Any) -> Parts:
@@ -178,7 +179,7 @@ class _Read:
             return TaskRef(self._matrix.panels[k])
         g, worker = self._groups[k], shard % self._workers
         panels, rows = self._matrix.group(self._matrix.groups[g]), _Rows(self._deal, self._workers, worker)
-        return self._plan.place("share", (g, group_owner(g), worker), _share, self._matrix.groups[g], panels, rows)
+        return self._plan.place("share", (g, group_owner(g), worker), _share, panels, rows)
 
 
 def supply_of(plan: Plan, matrix: LazyPanels, spec: FactorSpec, shape: GraphSpec, deal: Deal) -> _Built | _Read:

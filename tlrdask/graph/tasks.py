@@ -63,13 +63,19 @@ def new_shard(spec: FactorSpec, rows: Sequence[int], started: None, panels: list
     return pivoting.with_panels(spec, shard, panels) if panels else shard
 
 
-def diagonal(reporter: Reporter, rows: list[CurrentRow], supplied: Supplied | None, *after: Any) -> Diagonal | Halves:
-    """``rows`` is the current row of each half."""
-    spec, current = reporter.spec, rows[0]
+def diagonal(reporter: Reporter, current: CurrentRow, supplied: Supplied | None, *after: Any) -> Diagonal:
     with reporter.announcing_failure():
-        panel = _matrix_panel(current, supplied)
-        step_of_method: Any = factor_lu_diagonal if spec.method == "lu" else factor_diagonal
-        factor = step_of_method(spec, *rows, panel)
+        factor = factor_diagonal(reporter.spec, current, _matrix_panel(current, supplied))
+    return _announced(reporter, current, factor)
+
+
+def lu_diagonal(reporter: Reporter, lower: CurrentRow, upper: CurrentRow, supplied: Supplied, *after: Any) -> Halves:
+    with reporter.announcing_failure():
+        factor = factor_lu_diagonal(reporter.spec, lower, upper, _matrix_panel(lower, supplied))
+    return _announced(reporter, lower, factor)
+
+
+def _announced(reporter: Reporter, current: CurrentRow, factor: Any) -> Any:
     lower, _ = both_halves(factor)
     meter(lower.work)
     facts = {"nbytes": factor.nbytes, "repair": lower.notes.get("repair", 0)}
