@@ -151,6 +151,7 @@ def test_a_product_on_a_cluster_can_be_factored(client):
         (lambda: tlr.from_kernel(drift, POINTS, 1.0, columns=COLUMNS), ValueError, "no diagonal"),
         (lambda: tlr.from_kernel(drift, POINTS, columns=COLUMNS[:, 0]), ValueError, r"shape \(m, 2\)"),
         (lambda: tlr.cholesky(matrix("real")), ValueError, "use lu"),
+        (lambda: tlr.estimate(matrix("real")), ValueError, "real symmetric"),
         (lambda: tlr.lu(rectangle("real")[0]), ValueError, "columns="),
         (lambda: rectangle("real")[0].diagonal(), ValueError, "columns="),
         (lambda: rectangle("real")[0] @ np.ones(N), ValueError, "70 entries"),

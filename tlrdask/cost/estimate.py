@@ -130,6 +130,8 @@ def estimate_within(budget: float, A: Matrix, workers: Any = None, threads: Any 
             f"estimate takes a tlrdask matrix, not {type(A).__name__}; "
             "make one with from_kernel, from_array or from_function"
         )
+    if not A._header.form.is_plain:
+        raise ValueError("estimate takes a real symmetric matrix; for any other, factor a part of the points")
     resources = _described(Resources.find(), workers, threads, memory)
     survey, matrix_nbytes = _survey(A, budget)
     if workers is not None:
