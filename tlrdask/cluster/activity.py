@@ -8,8 +8,8 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from dask.typing import Key
-from distributed.metrics import time as scheduler_time
 
+from tlrdask.cluster.internals import internal
 from tlrdask.monitor.workers import ClusterState, WorkerRow
 
 if TYPE_CHECKING:
@@ -20,6 +20,8 @@ _WINDOW_SECONDS = 10.0
 _ACTIONS = {"compute": "computing", "transfer": "receiving", "disk-read": "on_disk", "disk-write": "on_disk"}
 
 Interval = tuple[float, float]
+
+scheduler_time = internal("distributed.metrics", "time", "the scheduler's own clock on Windows") or time.time
 
 
 class Activity:
