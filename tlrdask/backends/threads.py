@@ -11,6 +11,7 @@ import contextlib
 import ctypes
 import sys
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -35,10 +36,20 @@ BOARD, SCRATCH, THREADS, URGENT, OBSERVER = range(5)
 
 _ALIGNMENT = 128
 
+_allocated: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
+
 
 def _aligned(nbytes: int) -> np.ndarray:
     memory = np.empty(nbytes + _ALIGNMENT, np.uint8)
+    _allocated[id(memory)] = memory
     return memory[-memory.ctypes.data % _ALIGNMENT :][:nbytes]
+
+
+@atexit.register
+def _keep_allocated() -> None:
+    """The interpreter's exit frees a daemon thread's locals, even while that thread is in compiled code."""
+    for memory in _allocated.valuerefs():
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(memory()))
 
 
 def _yield_function() -> int:
@@ -128,7 +139,8 @@ POOL = _Pool()
 class _Caller(threading.local):
     def __init__(self) -> None:
         self._scratch = _aligned(SCRATCH_BYTES)
-        self.words = np.array([POOL.board.ctypes.data, self._scratch.ctypes.data, 1, 0, 0], np.int64)
+        self.words = _aligned(8 * (OBSERVER + 1)).view(np.int64)
+        self.words[:] = POOL.board.ctypes.data, self._scratch.ctypes.data, 1, 0, 0
         self.address = self.words.ctypes.data
         self.is_in_task = False
 
