@@ -155,7 +155,8 @@ def test_elimination_makes_few_passes_over_global_memory(monkeypatch, tmp_path, 
 
 
 def run_compiled_tests(*paths, **environment):
-    command = [sys.executable, "-m", "pytest", "-xqs", "-k", "compiled", "--hypothesis-profile=unshrunk", *paths]
+    options = ["-xqs", "--numprocesses=0", "-k", "compiled", "--hypothesis-profile=unshrunk"]
+    command = [sys.executable, "-m", "pytest", *options, *paths]
     root, environment = Path(__file__).parents[2], os.environ | environment
     done = subprocess.run(command, cwd=root, env=environment, capture_output=True, text=True)
     return done.returncode, done.stdout + done.stderr
