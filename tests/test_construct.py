@@ -97,7 +97,7 @@ def test_callers_arrays_are_not_changed():
         (lambda: tlr.from_kernel(KERNEL, POINTS, device="gpu"), ValueError, "'cpu' or 'cuda'"),
         (lambda: tlr.from_kernel(tlr.kernels.Gaussian((1, 2, 3)), POINTS), ValueError, "3 values .* 2 coordinates"),
         (lambda: tlr.from_array(DENSE[:5]), ValueError, "square"),
-        (lambda: tlr.from_array(DENSE + 0j), TypeError, "complex"),
+        (lambda: tlr.from_array(DENSE + 1j * np.tri(200)), ValueError, "symmetric=False"),
         (lambda: tlr.from_array(changed(DENSE, (3, 150), np.inf)), ValueError, "NaN or infinite"),
         (lambda: tlr.from_array(changed(DENSE, (3, 150), 9.0)), ValueError, "not symmetric"),
         (lambda: tlr.from_array(DENSE, POINTS[:9]), ValueError, "9 points for a matrix of 200"),

@@ -13,7 +13,7 @@ import dask.array as da
 import numpy as np
 from dask.tokenize import tokenize
 
-from tlrdask.backends import Array, Device, get_backend, on_device, to_host
+from tlrdask.backends import Array, Device, backend_of, get_backend, on_device, to_host
 from tlrdask.collection import checks
 from tlrdask.collection.config import Config
 from tlrdask.collection.header import Header, Recipe
@@ -30,6 +30,7 @@ from tlrdask.compress.general import (
     Rectangle,
     embedded,
     points_of_parts,
+    symmetric_form,
 )
 from tlrdask.compress.ordering import ORDERINGS, choose_ordering, kd_order
 from tlrdask.compress.scales import geometry_of
@@ -77,7 +78,8 @@ def from_kernel(
     device : {"cpu", "cuda"}, optional
         By default, that of the points.
     symmetric : bool
-        False for a kernel that is not symmetric, or is complex. It is then called once now, to see which.
+        False for a kernel that is neither symmetric nor Hermitian. Either way, a function of your own is called for one
+        entry now, to see if it is complex.
     columns : array or data frame of shape (m, d) or (m,), optional
         The points of the columns, for a rectangular matrix. The kernel may then be any, real or complex.
     diagonal : number or array of shape (n,), optional
@@ -111,11 +113,13 @@ def from_kernel(
         if diagonal is not None or checks.finite_on_host("nugget", nugget).any():
             raise ValueError("a matrix with columns= has no diagonal; leave nugget and diagonal out")
         return _rectangular_matrix(kernel, points, columns, tol, tile_size, device)
-    if symmetric and diagonal is None:
-        return kernel_matrix(kernel, points, nugget, tol, tile_size, device)
     _check_kernel(kernel)
-    device = checks.device_for(device, points)
+    device, holder = checks.device_for(device, points), get_backend("cuda" if on_device(points) else "cpu")
     points = checks.points_array(points)
+    first, last = holder.asarray(points[:1].copy()), holder.asarray(points[-1:].copy())
+    seems_complex = symmetric and not expand(kernel, points[:1]) and _seems_complex(kernel, first, last)
+    if symmetric and diagonal is None and not seems_complex:
+        return kernel_matrix(kernel, points, nugget, tol, tile_size, device)
     nugget = np.broadcast_to(_checked_nugget(nugget, len(points)), len(points))
     if diagonal is None:
         nugget = nugget + white_variance(kernel, points, device)
@@ -128,6 +132,8 @@ def from_kernel(
         diagonal = np.broadcast_to(diagonal, len(points))
     entries = KernelEntries(kernel, points, nugget, diagonal)
     form = PLAIN if symmetric else Form(True, _is_complex(entries, device, len(points)))
+    if symmetric and (seems_complex or np.iscomplexobj(diagonal)):
+        form = symmetric_form(entries, holder, len(points), points)
     job = _Construction(len(points), points, tol, tile_size, device, Config.read(), smooth=True, form=form)
     return job.from_source(job.source_of(entries, points), kernel, _state_of(kernel), points, nugget, diagonal)
 
@@ -150,6 +156,16 @@ def _checked_nugget(nugget: Any, n: int) -> np.ndarray:
 def _state_of(kernel: Any) -> list[Any]:
     """Dask knows a dataclass by its fields alone, and a subclass of a kernel may have more to it."""
     return [getattr(part, "__dict__", None) for part in parts_of(kernel) if isinstance(part, Kernel)]
+
+
+def _seems_complex(function: Callable[[Array, Array], Array], x: Array, y: Array) -> bool:
+    """A function may work only on the workers, or only when its matrix is computed. It is then taken to be real."""
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            return bool(np.iscomplexobj(function(x, y)))
+    except Exception:
+        return False
 
 
 def _is_complex(entries: Entries, device: Device, n: int, row: int = 0) -> bool:
@@ -244,7 +260,8 @@ def from_function(
     Parameters
     ----------
     entries : callable
-        ``entries(rows, cols)`` returns the block for two arrays of indices. It is called when the matrix is computed.
+        ``entries(rows, cols)`` returns the block for two arrays of indices. It is called when the matrix is computed,
+        and for one entry now, to see if it is complex.
     n : int
         The number of rows.
     points : array of shape (n, d) or (n,), optional
@@ -252,7 +269,7 @@ def from_function(
     tol, tile_size, device : optional
         As in `from_kernel`.
     symmetric : bool
-        False for a matrix that is not symmetric, or is complex. ``entries`` is then called once now, to see which.
+        False for a matrix that is neither symmetric nor Hermitian.
 
     Returns
     -------
@@ -277,9 +294,13 @@ def from_function(
         raise TypeError(f"entries must be a function of two arrays of indices, not {entries!r}")
     n, device = checks.whole_number("n", n), checks.device_for(device, points)
     points = None if points is None else checks.points_array(points, n)
-    # Entries given by index need not follow the geometry, so a sample of them proves nothing.
+    form = PLAIN
     if not checks.flag("symmetric", symmetric):
         form = Form(True, _is_complex(FunctionEntries(entries), device, n))
+    elif _seems_complex(entries, np.array([0]), np.array([n - 1])):
+        form = symmetric_form(FunctionEntries(entries), get_backend("cpu"), n, points)
+    # Entries given by index need not follow the geometry, so a sample of them proves nothing.
+    if not form.is_plain:
         job = _Construction(n, points, tol, tile_size, device, Config.read(), smooth=False, form=form)
         return job.from_source(job.source_of(FunctionEntries(entries), points), entries, points)
     again = functools.partial(from_function, entries, n, points, tol, device=device)
@@ -309,7 +330,8 @@ def from_array(
     tol, tile_size, device : optional
         As in `from_kernel`.
     symmetric : bool
-        False for an array that is not symmetric, or is complex.
+        False for an array that is neither symmetric nor Hermitian. Of a complex Dask array, the first chunk is computed
+        now, to see which of the two it is.
 
     Returns
     -------
@@ -318,7 +340,7 @@ def from_array(
     Raises
     ------
     TypeError, ValueError
-        If the array is not finite and square, or not real and symmetric where it is said to be. A Dask array's entries
+        If the array is not finite and square, or not symmetric where it is said to be. A Dask array's entries
         are checked as it is computed.
     MemoryError
         If the matrix cannot fit on the machine or the cluster.
@@ -337,16 +359,16 @@ def from_array(
     """
     a = checks.number_array("the array", a)
     form = Form(not checks.flag("symmetric", symmetric), a.dtype.kind == "c")
-    if form.is_complex and symmetric:
-        raise TypeError("the array is complex; pass symmetric=False, also if it is Hermitian or symmetric")
     if a.ndim != 2 or a.shape[0] != a.shape[1] or not a.size:
         raise ValueError(f"the array must be square and not empty, but its shape is {a.shape}")
     device = checks.device_for(device, a, points)
     points = None if points is None else checks.points_array(points, len(a))
+    if form.is_complex and symmetric:
+        form = _symmetric_form_of(a)
     job = _Construction(len(a), points, tol, tile_size, device, Config.read(), smooth=False, form=form)
     order = None if (job.order == np.arange(len(a))).all() else job.order
     if not isinstance(a, da.Array):
-        largest = checks.symmetric_array(a, job.spec) if symmetric else checks.largest_entry(a)
+        largest = checks.symmetric_array(a, job.spec, form) if symmetric else checks.largest_entry(a)
         # A scheduler unpickles the graph, and it has no GPU to put an array on.
         a = to_host(a) if on_device(a) and Resources.find().workers else a
         if on_device(a) and a.device.id:
@@ -354,9 +376,9 @@ def from_array(
                 f"the array is on GPU {a.device.id}, and without a cluster all work runs on GPU 0; "
                 "choose the GPU with CUDA_VISIBLE_DEVICES, or copy the array"
             )
-        source = (
-            ArraySource(job.layout, a, order, largest) if symmetric else job.source_of(ArrayEntries(a), None, largest)
-        )
+        source: Source = ArraySource(job.layout, a, order, largest)
+        if not form.is_plain:
+            source = job.source_of(ArrayEntries(a), None, largest)
         rows = (a[start : start + 256] for start in range(0, len(a), 256))
         return job.from_source(source, [tokenize(to_host(block)) for block in rows] if on_device(a) else a)
     if order is not None:
@@ -365,9 +387,20 @@ def from_array(
             a = a[order][:, order]
     if form.is_complex:
         chunks = tuple(tuple(2 * size for size in sizes) for sizes in a.chunks)
-        a = a.map_blocks(embedded, chunks=chunks, meta=a._meta.real.astype(np.float64))
+        a = a.map_blocks(embedded, form.is_flipped, chunks=chunks, meta=a._meta.real.astype(np.float64))
     options = {"lacks_points": job.lacks_points, "is_general": form.is_general}
     return job.matrix(compress.from_dask_array(job.token(a), a, job.spec, job.groups, **options))
+
+
+def _symmetric_form_of(array: Any) -> Form:
+    """Of a complex array, by all of its imaginary parts, or by those of a Dask array's first chunk."""
+    if isinstance(array, da.Array):
+        size = min(array.chunks[0][0], array.chunks[1][0])
+        array = array[:size, :size].compute()
+    # A real part that is not symmetric fails either way.
+    x = backend_of(array).asarray(np.random.default_rng(0).standard_normal(len(array)))
+    right, left = to_host(array @ x).imag, to_host(x @ array).imag
+    return Form(is_complex=True, is_flipped=bool(np.abs(right - left).max() < np.abs(right + left).max()))
 
 
 class _Construction:

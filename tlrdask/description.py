@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import dask
 import numpy as np
 from dask.base import get_scheduler
 
 from tlrdask.collection.base import Collection
 from tlrdask.graph.stored import visiting_graph
+from tlrdask.linalg import determinant
 from tlrdask.linalg.summary import Summary
 from tlrdask.loading import load
 from tlrdask.store import root
@@ -49,31 +49,29 @@ def _describe_saved(loaded: Any, kind: str, verify: bool) -> dict[str, Any]:
     }
     if not loaded._header.form.is_plain:
         facts |= _describe_general(loaded, summary)
-    if kind == "lu":
-        sign, logdet = dask.compute(*loaded.slogdet())
-        facts["logdet"] = float(logdet)
-        return facts | ({"phase": float(np.angle(sign))} if np.iscomplexobj(sign) else {"sign": int(sign)})
     if kind == "matrix":
         return facts
-    _, negative, zero = summary.inertia
+    form = loaded._header.form
+    sign, logdet = determinant.sign(form, summary), float(determinant.log_magnitude(form, summary))
+    facts["logdet"] = logdet if math.isfinite(logdet) else None
+    facts |= {"phase": float(np.angle(sign))} if form.has_complex_determinant else {"sign": int(sign.real)}
+    if form.is_general or form.is_flipped:
+        return facts
     return facts | {
         "pivot": loaded._header.pivot,
         "perturbation": math.fsum(summary.largest(note) for note in ("shift", "compensation", "repair")),
-        "logdet": summary.log_determinant if math.isfinite(summary.log_determinant) else None,
-        "sign": 0 if zero else (-1) ** negative,
-        "inertia": list(summary.inertia),
+        "inertia": list(determinant.inertia(form, summary)),
     }
 
 
 def _describe_general(loaded: Collection, summary: Summary) -> dict[str, Any]:
     """The facts that differ for a general, rectangular or complex object."""
     form = loaded._header.form
-    ranks = form.ranks(summary.layout, summary.ranks)
-    beside = ranks.ravel() if form.block else ranks[~np.eye(len(ranks), dtype=bool)]
+    beside = form.low_ranks(summary.layout, summary.ranks)
     return {
         "shape": list(loaded.shape),
         "dtype": loaded.dtype.name,
-        "tiles": len(ranks),
+        "tiles": -(-loaded.shape[0] // loaded.tile_size),
         "dense_nbytes": loaded.dtype.itemsize * math.prod(loaded.shape),
         "mean_rank": float(beside.sum() / max(1, beside.size)),
         "max_rank": int(beside.max(initial=0)),

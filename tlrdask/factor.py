@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import cmath
+import functools
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -23,9 +23,9 @@ from tlrdask.collection.specs import choose_specs
 from tlrdask.graph.invert import invert
 from tlrdask.graph.layer import consecutive_groups
 from tlrdask.graph.operate import columns_per_chunk
+from tlrdask.linalg import determinant
 from tlrdask.linalg.products import APPLY, CORRELATE, SOLVE, WHITEN
-from tlrdask.linalg.summary import Summary
-from tlrdask.matrix import Matrix
+from tlrdask.matrix import Matrix, conjugate_panels
 
 
 @dataclass(frozen=True)
@@ -153,33 +153,38 @@ class Factor(Collection):
         spec, shape = choose_specs(header, method="inverse", tol=checks.tolerance(tol), pivot=header.pivot)
         check_task_count(2 * shape.count_tasks(is_pivoted=False), header.layout, shape.shards)
         lazy = invert(tokenize(source.name, spec, shape), source, spec, shape)
-        return Matrix(replace(header, name=lazy.name, tol=spec.tol, pivot=None), lazy)
+        inverse = Matrix(replace(header, name=lazy.name, tol=spec.tol, pivot=None), lazy)
+        # Inverting moves the flipped signs from the rows to the columns.
+        return conjugate_panels(inverse) if header.form.is_flipped else inverse
 
     def logdet(self) -> Any:
         """The logarithm of the determinant.
 
         Returns
         -------
-        numpy.float64 or dask.array.Array
-            Lazy if the factor is.
+        numpy.float64, numpy.complex128 or dask.array.Array
+            Lazy if the factor is. It is complex for a complex matrix, unless that is factored as a Hermitian one.
 
         Raises
         ------
         numpy.linalg.LinAlgError
-            If the determinant is negative: use `slogdet`.
+            If a real determinant is negative: use `slogdet`.
         """
-        return self._fact("logdet", _logdet, (), np.float64)
+        form = self._header.form
+        dtype = np.complex128 if form.has_complex_determinant else np.float64
+        return self._fact("logdet", functools.partial(determinant.logarithm, form), (), dtype)
 
     def slogdet(self) -> tuple[Any, Any]:
         """The determinant, as `numpy.linalg.slogdet` gives it.
 
         Returns
         -------
-        sign, logarithm : numpy.float64 or dask.array.Array
-            1, −1 or 0, and the logarithm of the magnitude.
+        sign, logarithm : scalar or dask.array.Array
+            1, −1, 0 or a complex number of magnitude 1, and the logarithm of the magnitude.
         """
-        magnitude = self._fact("logabsdet", lambda summary: np.float64(summary.log_determinant), (), np.float64)
-        return self._fact("sign", _sign, (), np.float64), magnitude
+        form = self._header.form
+        magnitude = self._fact("logabsdet", functools.partial(determinant.log_magnitude, form), (), np.float64)
+        return self._fact("sign", functools.partial(determinant.sign, form), (), self.dtype), magnitude
 
     @property
     def report(self) -> Report:
@@ -207,10 +212,12 @@ class Factor(Collection):
             )
         if A.dtype != self.dtype:
             raise ValueError(f"the matrix is {A.dtype} and the factor {self.dtype}: it is another matrix's factor")
+        if self._header.form.is_flipped and not A._header.form.is_flipped:
+            raise ValueError("the factor is that of a complex symmetric matrix, and this one was not built as one")
 
 
 class CholeskyFactor(Factor):
-    """G with G Gᵀ ≈ A, from `cholesky`. It has every member of `Factor` too."""
+    """G with G Gᵀ ≈ A, or G Gᴴ for a complex A, from `cholesky`. It has every member of `Factor` too."""
 
     _kind = "cholesky"
     _instead = "use F.solve(b) or F.apply(x), or F.ascovariance() for scipy.stats"
@@ -258,6 +265,7 @@ class CholeskyFactor(Factor):
         >>> float(multivariate_normal(cov=F.ascovariance()).logpdf([0.0, 1.0]).round(4))
         -3.031
         """
+        self._refuse_complex("ascovariance")
         # Imported late, because scipy.stats is slow to import.
         from tlrdask.collection.covariance import FactorCovariance
 
@@ -302,10 +310,15 @@ class CholeskyFactor(Factor):
         >>> F.border(kernel, points, [1.0, 2.0]).squared_norms().compute().round(4)
         array([1.    , 0.1353])
         """
+        self._refuse_complex("border")
         return border_of(self._header, self._lazy(), kernel, points, new_points, tol)
 
+    def _refuse_complex(self, what: str) -> None:
+        if self.dtype.kind == "c":
+            raise TypeError(f"{what} needs the factor of a real matrix; for a complex one, use whiten and correlate")
+
     def sample(self, size: int = 1, seed: int | np.random.Generator | None = None) -> Array:
-        """Draw from N(0, A).
+        """Draw from N(0, A), which for a complex matrix is the circular normal distribution.
 
         Parameters
         ----------
@@ -334,9 +347,10 @@ class CholeskyFactor(Factor):
         n, size = self.shape[0], checks.whole_number("size", size, least=0)
         entropy = np.random.SeedSequence(None if seed is None else checks.seed(seed)).entropy
         if isinstance(self._data, LocalPanels) or not size:
-            return self.correlate(_white_noise(np.arange(size), n, entropy)).T
+            return self.correlate(_white_noise(np.arange(size), n, entropy, self.dtype)).T
         draws = da.arange(size, chunks=columns_per_chunk(self._header.layout))
-        noise = draws.map_blocks(_white_noise, n, entropy, new_axis=0, chunks=(n, *draws.chunks), meta=np.empty((0, 0)))
+        blocks = {"new_axis": 0, "chunks": (n, *draws.chunks), "meta": np.empty((0, 0), self.dtype)}
+        noise = draws.map_blocks(_white_noise, n, entropy, self.dtype, **blocks)
         return self.correlate(noise).T
 
 
@@ -352,8 +366,16 @@ class LDLFactor(Factor):
         -------
         positive, negative, zero : int or dask.array.Array
             Lazy if the factor is.
+
+        Raises
+        ------
+        TypeError
+            If the matrix is complex symmetric, so that its eigenvalues have no sign.
         """
-        positive, negative, zero = self._fact("inertia", lambda summary: summary.inertia, (3,), np.int64)
+        form = self._header.form
+        if form.is_flipped:
+            raise TypeError("a complex symmetric matrix has complex eigenvalues, and no inertia; use slogdet")
+        positive, negative, zero = self._fact("inertia", functools.partial(determinant.inertia, form), (3,), np.int64)
         return positive, negative, zero
 
 
@@ -396,61 +418,10 @@ class LUFactor(Factor):
         """
         raise NotImplementedError("an LU factor has no compressed inverse; apply it with solve or aslinearoperator")
 
-    def logdet(self) -> Any:
-        """The logarithm of the determinant, which is complex if the matrix is.
 
-        Returns
-        -------
-        numpy.float64, numpy.complex128 or dask.array.Array
-            Lazy if the factor is.
-
-        Raises
-        ------
-        numpy.linalg.LinAlgError
-            If a real matrix's determinant is negative: use `slogdet`.
-        """
-        if not self._header.form.is_complex:
-            return super().logdet()
-        sign, magnitude = self.slogdet()
-        return magnitude + np.log(sign)
-
-    def slogdet(self) -> tuple[Any, Any]:
-        """The determinant, as `numpy.linalg.slogdet` gives it.
-
-        Returns
-        -------
-        sign, logarithm : scalar or dask.array.Array
-            1, −1 or a complex number of magnitude 1, and the logarithm of the magnitude.
-        """
-        sign, magnitude = super().slogdet()
-        if not self._header.form.is_complex:
-            return sign, magnitude
-        return self._fact("phase", _complex_sign, (), np.complex128), magnitude / 2
-
-
-def _half_turns(summary: Summary) -> float:
-    """The angle of an LU factor's determinant."""
-    return math.fsum(summary.notes.get("phase", {}).values())
-
-
-def _complex_sign(summary: Summary) -> np.complex128:
-    return np.complex128(cmath.exp(1j * math.pi * _half_turns(summary)))
-
-
-def _white_noise(draws: np.ndarray, n: int, entropy: Any) -> np.ndarray:
-    """A stream for each draw, so that chunking changes nothing."""
-    noise = np.empty((len(draws), n))
-    for row, draw in zip(noise, draws, strict=True):
+def _white_noise(draws: np.ndarray, n: int, entropy: Any, dtype: np.dtype) -> np.ndarray:
+    """A stream for each draw, so that chunking changes nothing. Complex noise has half its variance in each part."""
+    noise = np.empty((len(draws), n), dtype)
+    for row, draw in zip(noise.view(np.float64), draws, strict=True):
         np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(int(draw),))).standard_normal(out=row)
-    return noise.T
-
-
-def _sign(summary: Summary) -> np.float64:
-    _, negative, zero = summary.inertia
-    return np.float64(0.0 if zero else (-1.0) ** (negative + round(_half_turns(summary))))
-
-
-def _logdet(summary: Summary) -> np.float64:
-    if _sign(summary) < 0:
-        raise np.linalg.LinAlgError("the determinant is negative and has no real logarithm; use slogdet()")
-    return np.float64(summary.log_determinant)
+    return noise.T / math.sqrt(2) if dtype.kind == "c" else noise.T

@@ -46,7 +46,7 @@ def cholesky(
     Parameters
     ----------
     A : Matrix
-        Lazy, persisted or computed.
+        Lazy, persisted or computed. A complex one must be Hermitian.
     tol : float, optional
         The absolute 2-norm error allowed in each tile; by default, A's. A looser one gives a preconditioner.
     pivot : {None, "frobenius", "spectral"}
@@ -104,7 +104,8 @@ def ldl(
     Parameters
     ----------
     A : Matrix
-        It may be indefinite. Order a saddle-point matrix so that its zero block comes last.
+        It may be indefinite, and a complex one Hermitian or symmetric. Order a saddle-point matrix so that its zero
+        block comes last.
     tol, seed, checkpoint : optional
         As in `cholesky`.
 
@@ -141,7 +142,7 @@ def lu(
     Parameters
     ----------
     A : Matrix
-        Real or complex. A symmetric one takes half the time and memory with `cholesky` or `ldl`.
+        Real or complex. A symmetric or Hermitian one takes half the time and memory with `cholesky` or `ldl`.
     tol, seed, checkpoint : optional
         As in `cholesky`.
 
@@ -185,7 +186,11 @@ def _factorize(
             "square one with from_function and symmetric=False, or use scipy.sparse.linalg.lsqr."
         )
     if form.is_general and method != "lu":
-        raise ValueError(f"{method} needs a real symmetric matrix, and this one is stored as a general one; use lu")
+        raise ValueError(f"{method} needs a symmetric or Hermitian matrix, and this one is a general one; use lu")
+    if form.is_flipped and method == "cholesky":
+        raise ValueError("cholesky needs a Hermitian matrix, and this complex one is symmetric instead; use ldl")
+    if method == "lu":
+        matrix, form = matrix._unflipped(), form.unflipped
     matrix = matrix if path is None else _in_tiles_of(Location.of(path), matrix)
     header, seed = matrix._header, checks.seed(seed)
     spec, shape = choose_specs(header, method=method, tol=checks.tolerance(tol) or header.tol, seed=seed, **options)

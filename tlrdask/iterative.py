@@ -55,6 +55,8 @@ def backward_error(A: Matrix, F: Factor) -> float:
     if not isinstance(A, Matrix) or not isinstance(F, Factor):
         raise TypeError(f"backward_error takes a matrix and a factor, not {type(A).__name__} and {type(F).__name__}")
     F._check_is_factor_of(A)
+    if A._header.form.is_flipped != F._header.form.is_flipped:
+        A = A._unflipped()
     A, F = (operand._as_real() for operand in dask.persist(A, F))
     is_general = A._header.form.is_general or F._header.form.is_general
     n = A.shape[0]

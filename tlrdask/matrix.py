@@ -28,8 +28,9 @@ from tlrdask.compress.column import CompressSpec
 from tlrdask.graph import arithmetic, product
 from tlrdask.graph.expand import expand
 from tlrdask.graph.layer import cyclic_groups
-from tlrdask.linalg.arithmetic import added, conjugated, scaled, with_diagonal_added, with_exact_added
+from tlrdask.linalg.arithmetic import added, conjugated, scaled, unflipped, with_diagonal_added, with_exact_added
 from tlrdask.linalg.products import MULTIPLY
+from tlrdask.tiles.form import Form
 from tlrdask.tiles.panel import MatrixColumn, MatrixPanel, by_half, swapped
 
 
@@ -66,7 +67,7 @@ class Matrix(Collection):
     def T(self) -> Matrix:
         """The transpose, without conjugation. It is in memory if the matrix is, and a symmetric matrix is its own."""
         form = self._header.form
-        if form.is_plain:
+        if form.is_plain or form.is_flipped:
             return self
         header = replace(self._header, form=form.T)
         transpose = functools.partial(_transposed, is_complex=form.is_complex)
@@ -96,7 +97,7 @@ class Matrix(Collection):
             If x has another shape, or is not finite.
         """
         if isinstance(x, Matrix):
-            return _product(*in_one_order(self, x))
+            return _product(*in_one_order(self._unflipped(), x._unflipped()))
         return self._operate(MULTIPLY, Operand.right_of_matmul("x", x, self.shape[1]))
 
     def __rmatmul__(self, x: Any) -> Array:
@@ -188,7 +189,15 @@ class Matrix(Collection):
         i = positions[form.span(layout, 0).start + rows]
         j = positions[form.span(layout, 1).start + columns]
         real = expand(lazy, layout, i, j)
-        return real + 1j * expand(lazy, layout, i + 1, j) if form.is_complex else real
+        return real + _imaginary_unit(form) * expand(lazy, layout, i + 1, j) if form.is_complex else real
+
+    def _unflipped(self) -> Matrix:
+        """A complex symmetric matrix as a general one, and any other as it is."""
+        header = self._header
+        if not header.form.is_flipped:
+            return self
+        header = replace(header, form=header.form.unflipped)
+        return _mapped(header, [unflipped] * header.layout.tiles, [self], "unflip")
 
     def __add__(self, other: Matrix) -> Matrix:
         return self._sum(other, 1.0)
@@ -225,6 +234,8 @@ class Matrix(Collection):
                 "from_array, or use add_diagonal for a nugget"
             )
         first, second = in_one_order(self, other)
+        if first._header.form.is_flipped != second._header.form.is_flipped:
+            first, second = first._unflipped(), second._unflipped()
         return _with_recipe(first._sum_in_order(second, sign), lambda one, two: one._sum(two, sign), self, other)
 
     def _sum_in_order(self, other: Matrix, sign: float) -> Matrix:
@@ -270,6 +281,8 @@ class Matrix(Collection):
         if values.shape not in ((), (n,)):
             raise ValueError(f"values must be a number, or one for each of the {n} rows, not {values.shape}")
         ordered = np.broadcast_to(values, n)[header.permutation % n]
+        if header.form.is_flipped:
+            ordered[1::2] *= -1
         parts = [functools.partial(with_diagonal_added, values=ordered[layout.span(k)]) for k in range(layout.tiles)]
         result = _derived(header, parts, [self], "add_diagonal", ordered)
         return _with_recipe(result, functools.partial(Matrix.add_diagonal, values=values.copy()), self)
@@ -283,9 +296,9 @@ class Matrix(Collection):
             Of shape (n,), and lazy if the matrix is.
         """
         _refuse_rectangular("diagonal", self)
-        n, is_complex = self.shape[0], self._header.form.is_complex
-        values = arithmetic.diagonal(self._lazy(), self._header.permutation, is_complex)
-        return _lazy_unless_local(values[:n] + 1j * values[n:] if is_complex else values, self)
+        n, form = self.shape[0], self._header.form
+        values = arithmetic.diagonal(self._lazy(), self._header.permutation, form.is_complex)
+        return _lazy_unless_local(values[:n] + _imaginary_unit(form) * values[n:] if form.is_complex else values, self)
 
     def to_dask_array(self) -> da.Array:
         """Expand the tiles, lazily.
@@ -345,6 +358,15 @@ def _refuse_rectangular(what: str, matrix: Matrix) -> None:
             f"{what} needs a matrix with the same points for rows and columns, and this one was made with columns=; "
             "it can multiply arrays, and be indexed"
         )
+
+
+def _imaginary_unit(form: Form) -> complex:
+    """What the stored rows of the imaginary parts count as."""
+    return -1j if form.is_flipped else 1j
+
+
+def conjugate_panels(matrix: Matrix) -> Matrix:
+    return _derived(matrix._header, [conjugated] * matrix._header.layout.tiles, [matrix], "conjugate")
 
 
 def _transposed(column: MatrixColumn, *, is_complex: bool) -> MatrixColumn:

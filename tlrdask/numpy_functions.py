@@ -19,7 +19,7 @@ _SlogdetResult: Any = type(np.linalg.slogdet(np.eye(1)))
 
 def _factor(A: Matrix) -> Factor:
     """LDLᵀ or LU, because NumPy's functions do not assume a definite matrix."""
-    factor = ldl(A) if A._header.form.is_plain else lu(A)
+    factor = lu(A) if A._header.form.is_general else ldl(A)
     return factor.compute() if isinstance(A._data, LocalPanels) else factor
 
 

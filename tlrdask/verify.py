@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,9 @@ def true_error(
         raise ValueError("true_error does not take a matrix made with columns=; compare A[rows] with the kernel")
     n, rng = A._header.layout.n, np.random.default_rng(0)
     source, order = _source_and_order(A, entries)
+    if F is not None and isinstance(source, EntrySource):
+        # LU has undone any flip.
+        source = replace(source, form=F._header.form)
     edges = np.linspace(0, n, min(n, checks.whole_number("rows", rows)) + 1).astype(np.int64)
     chosen = rng.integers(edges[:-1], edges[1:])
     measured, operation = (A.persist(), MULTIPLY) if F is None else (F.persist(), APPLY)

@@ -143,8 +143,8 @@ def test_a_product_on_a_cluster_can_be_factored(client):
     ("call", "kind", "message"),
     [
         (lambda: tlr.from_array(dense("real")), ValueError, "symmetric=False.*area"),
-        (lambda: tlr.from_array(dense("complex")), TypeError, "complex.*symmetric=False"),
-        (lambda: tlr.from_kernel(KERNELS["complex"], POINTS).compute(), TypeError, "complex.*symmetric=False"),
+        (lambda: tlr.from_array(dense("complex")), ValueError, "symmetric=False"),
+        (lambda: tlr.from_kernel(KERNELS["complex"], POINTS).compute(), ValueError, "symmetric=False"),
         (lambda: tlr.from_array(dense("real") * np.nan, symmetric=False), ValueError, "NaN"),
         (lambda: tlr.from_array(np.eye(2), symmetric="no"), TypeError, "True or False"),
         (lambda: tlr.from_kernel(drift, POINTS, diagonal=[1.0, 2.0]), ValueError, "one for each of the 150"),

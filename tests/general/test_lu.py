@@ -11,6 +11,8 @@ import tlrdask as tlr
 from docs.pictures import follow
 from tests.general.problems import KERNELS, POINTS, TILE, TOL, N, dense, error, matrix
 from tests.support import exponential
+from tlrdask.cluster.listening import listening
+from tlrdask.monitor.history import History
 
 pytestmark = pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")
 kinds = pytest.mark.parametrize("kind", KERNELS)
@@ -107,3 +109,11 @@ def test_the_manual_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     follow("general.md")
     assert (tmp_path / "lu.zarr").exists()
+
+
+def test_the_monitor_counts_both_triangles():
+    history = History()
+    with listening(history.hear):
+        F = tlr.lu(matrix("real")).compute()
+    (record,) = history.records.values()
+    assert record.nbytes == pytest.approx(F.nbytes, rel=0.02)

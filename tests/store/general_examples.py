@@ -6,6 +6,7 @@ import tlrdask as tlr
 from tests.store.examples import TOL, points
 
 KINDS = ("general", "complex", "rectangular", "lu", "complex_lu")
+SYMMETRIC_KINDS = ("hermitian", "hermitian_cholesky", "flipped", "flipped_ldl")
 COLUMNS = points(9) + 0.5
 
 
@@ -19,6 +20,9 @@ def complex_kernel(x, y):
 
 
 def dense(kind):
+    if kind in SYMMETRIC_KINDS:
+        half = complex_kernel(points(), points())
+        return half + (half.T if "flipped" in kind else half.conj().T) + 8 * np.eye(22)
     if kind == "rectangular":
         return complex_kernel(points(), COLUMNS)
     return (complex_kernel if "complex" in kind else kernel)(points(), points())
@@ -27,13 +31,15 @@ def dense(kind):
 def matrix(kind):
     if kind == "rectangular":
         return tlr.from_kernel(complex_kernel, points(), columns=COLUMNS, tol=TOL, tile_size=8)
-    return tlr.from_array(dense(kind), points(), tol=TOL, tile_size=8, symmetric=False)
+    return tlr.from_array(dense(kind), points(), tol=TOL, tile_size=8, symmetric=kind in SYMMETRIC_KINDS)
 
 
 def make(kind):
-    return tlr.lu(matrix(kind)) if "lu" in kind else matrix(kind)
+    method = kind.rpartition("_")[2]
+    return getattr(tlr, method)(matrix(kind)) if method in ("cholesky", "ldl", "lu") else matrix(kind)
 
 
 def error(collection, kind):
     held, identity = collection.compute(), np.eye(collection.shape[1])
-    return np.linalg.norm((held.apply(identity) if "lu" in kind else held @ identity) - dense(kind), 2)
+    found = held.apply(identity) if isinstance(held, tlr.Factor) else held @ identity
+    return np.linalg.norm(found - dense(kind), 2)

@@ -36,7 +36,7 @@ def lower_half(generation, record, field):
     return lower[:n, :n]
 
 
-@pytest.mark.parametrize("kind", general.KINDS)
+@pytest.mark.parametrize("kind", [*general.KINDS, "hermitian", "flipped"])
 def test_load_and_the_manual_both_read_a_store(kind, tmp_path):
     general.make(kind).save(tmp_path)
     assert general.error(tlr.load(tmp_path), kind) <= 10 * TOL
@@ -52,10 +52,19 @@ def test_load_and_the_manual_both_read_a_store(kind, tmp_path):
     whole = stored[np.ix_(positions, positions)]
     if record["complex"]:
         half = record["n"] // 2
-        whole = whole[:half, :half] + 1j * whole[half:, :half]
+        whole = whole[:half, :half] + (-1j if record.get("flipped") else 1j) * whole[half:, :half]
     if block := record["block"]:
         whole = whole[tuple(slice(x["first"], x["first"] + x["count"]) for x in (block["rows"], block["columns"]))]
     assert np.linalg.norm(whole - general.dense(kind), 2) <= 10 * TOL
+
+
+@pytest.mark.parametrize("kind", ["hermitian_cholesky", "flipped_ldl"])
+def test_a_complex_symmetric_factor_is_saved_and_described(kind, tmp_path):
+    general.make(kind).save(tmp_path)
+    assert general.error(tlr.load(tmp_path), kind) <= 10 * TOL
+    facts, (sign, logdet) = describe(tmp_path, verify=True), np.linalg.slogdet(general.dense(kind))
+    assert (facts.get("phase", 0.0), facts["logdet"]) == pytest.approx((np.angle(sign), logdet), abs=1e-6)
+    assert "format version 2" in CliRunner().invoke(main, ["info", str(tmp_path)]).output
 
 
 def test_a_symmetric_object_stays_version_1(tmp_path):
@@ -68,6 +77,8 @@ def test_a_symmetric_object_stays_version_1(tmp_path):
     [
         ("lu", {"version": 1}),
         ("lu", {"general": False}),
+        ("hermitian", {"complex": False}),
+        ("hermitian_cholesky", {"flipped": True}),
         ("general", {"upper_bands": []}),
         ("rectangular", {"block": {"rows": {"first": 0, "count": 22}, "columns": {"first": 8, "count": 9}}}),
     ],

@@ -63,7 +63,7 @@ def _lines(facts: dict[str, Any]) -> dict[str, str]:
         lines["Phase"] = f"{facts['phase']:.6f}, of the determinant"
     if facts.get("perturbation"):
         lines["Perturbation"] = f"{facts['perturbation']:.2e}"
-    if kind == "ldl":
+    if kind == "ldl" and "inertia" in facts:
         lines["Inertia"] = "{} positive, {} negative, {} zero".format(*facts["inertia"])
     lines["Checked"] = "every tile" if facts["verified"] else "metadata and file sizes; --verify reads every tile"
     return lines

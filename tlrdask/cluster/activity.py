@@ -48,7 +48,7 @@ class Activity:
                     self._intervals[worker, _ACTIONS[part["action"]]].append((part["start"], part["stop"]))
 
     def hear(self, event: Mapping[str, Any]) -> None:
-        """A "tiles" event."""
+        """A "tiles" or "upper tiles" event."""
         work = sum(event["flops"].values()), sum(event["seconds"].values())
         self._work[event["worker"]].append((scheduler_time(), *work))
 

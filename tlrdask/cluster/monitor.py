@@ -50,7 +50,7 @@ class Monitor:
         if self._activity is None and self.history.is_running:
             self._activity = Activity(self._scheduler)
             self._scheduler.loop.call_later(_LOOK_SECONDS, self._look_at_workers, self._activity)
-        elif self._activity and event["kind"] == "tiles":
+        elif self._activity and event["kind"] in ("tiles", "upper tiles"):
             with at_the_cost_of(_WORKERS):
                 self._activity.hear(event)
 

@@ -136,7 +136,7 @@ class TlrPlugin(SchedulerPlugin):
     def log_event(self, topic: str, msg: Any) -> None:
         if topic != TOPIC or not (job := self.jobs.get(msg["job"])):
             return
-        if msg["kind"] == "tiles":
+        if msg["kind"] in ("tiles", "upper tiles"):
             job.flops += sum(msg["flops"].values())
             job.seconds += sum(msg["seconds"].values())
         self.monitor.hear(msg, job.pending)

@@ -58,7 +58,7 @@ class Collection(DaskMethodsMixin, NumpyDispatch):
     @property
     def dtype(self) -> np.dtype:
         """float64 or complex128. Results are complex if this or the operand is."""
-        return np.dtype(np.complex128 if self._header.form.is_complex else np.float64)
+        return self._header.form.dtype
 
     @property
     def tile_size(self) -> int:
@@ -83,7 +83,8 @@ class Collection(DaskMethodsMixin, NumpyDispatch):
             return header.form.row_order(header.layout, header.permutation)
 
         def after_pivoting(summary: Summary) -> np.ndarray:
-            return np.concatenate([header.permutation[header.layout.span(index)] for index in summary.order])
+            order = np.concatenate([header.permutation[header.layout.span(index)] for index in summary.order])
+            return header.form.row_order(header.layout, order)
 
         return self._fact("permutation", after_pivoting, self.shape[:1], np.int64)
 
@@ -240,9 +241,7 @@ class Collection(DaskMethodsMixin, NumpyDispatch):
             f"tol={'default' if tol is None else format(tol, '.3g')}, {header.device}, {state}{size}>"
         )
 
-    def _repr_html_(self) -> str | None:
-        if not self._header.form.is_plain:
-            return None  # A notebook then shows the text.
+    def _repr_html_(self) -> str:
         return collection_html(type(self).__name__, self._header, *self._state())
 
     def _state(self) -> tuple[str, Summary | None]:
@@ -269,7 +268,7 @@ class Collection(DaskMethodsMixin, NumpyDispatch):
         graph, key = self._lazy().graph, self._data.summary
         return get_scheduler(collections=[self])(self.__dask_optimize__(graph, [key]), [key])[0]
 
-    def _fact(self, what: str, function: Callable[[Summary], Any], shape: tuple[int, ...], dtype: type) -> Any:
+    def _fact(self, what: str, function: Callable[[Summary], Any], shape: tuple[int, ...], dtype: Any) -> Any:
         if isinstance(self._data, LocalPanels):
             return function(self._data.summary)
         return operate.from_summary(self._lazy(), what, function, shape, dtype)

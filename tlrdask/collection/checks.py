@@ -21,7 +21,9 @@ from tlrdask.backends import Array, Device, backend_of, on_device, refuse_masked
 from tlrdask.collection.sizing import MEMORY_LIMIT
 from tlrdask.compress.blocks import rounding_of
 from tlrdask.compress.column import CompressSpec
-from tlrdask.compress.sources import ArraySource, check_symmetric
+from tlrdask.compress.general import ArrayEntries, EntrySource, embedded
+from tlrdask.compress.sources import ArraySource, Source, check_symmetric
+from tlrdask.tiles.form import Form
 
 _PANEL = 512
 _AS_DAYS = {
@@ -197,13 +199,16 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def symmetric_array(array: Array, spec: CompressSpec) -> float:
+def symmetric_array(array: Array, spec: CompressSpec, form: Form) -> float:
     """Check an array in memory, a block at a time. Returns its largest entry in magnitude."""
     xp, largest, asymmetry = backend_of(array).xp, 0.0, 0.0
     spans = [slice(start, start + _PANEL) for start in range(0, len(array), _PANEL)]
     for count, rows in enumerate(spans, 1):
         for columns in spans[:count]:
-            block, mirror = array[rows, columns].astype(np.float64), array[columns, rows].T
+            block, mirror = array[rows, columns], array[columns, rows]
+            if form.is_complex:
+                block, mirror = embedded(block, form.is_flipped), embedded(mirror, form.is_flipped)
+            block, mirror = block.astype(np.float64), mirror.T
             with np.errstate(invalid="ignore"):
                 sizes = float(xp.abs(block).max()), float(xp.abs(block - mirror).max())
             if not math.isfinite(sum(sizes)):
@@ -211,6 +216,9 @@ def symmetric_array(array: Array, spec: CompressSpec) -> float:
             largest, asymmetry = max(largest, sizes[0]), max(asymmetry, sizes[1])
     if asymmetry:
         here = replace(spec, device=backend_of(array).device)
-        allowed = here.for_source(ArraySource(spec.layout, array, None, largest)).allowed_asymmetry
+        source: Source = ArraySource(spec.layout, array, None, largest)
+        if form.is_complex:
+            source = EntrySource(spec.layout, ArrayEntries(array), np.arange(len(array)), None, form, largest)
+        allowed = here.for_source(source).allowed_asymmetry
         check_symmetric(asymmetry, largest, allowed, spec.layout, rounding_of(array.dtype))
     return largest

@@ -45,43 +45,50 @@ def collection_html(kind_name: str, header: Header, state: str, summary: Summary
         f'<tr><th style="text-align:left">{name}</th><td style="text-align:left">{escape(value)}</td></tr>'
         for name, value in _facts(header, state, summary).items()
     )
+    is_whole = kind_name == "Matrix" or header.form.is_general
     return (
         '<div style="display:flex;gap:1.5em;align-items:center"><table>'
         f'<thead><tr><th colspan="2" style="text-align:left">tlrdask.{escape(kind_name)}</th></tr></thead>'
-        f"<tbody>{rows}</tbody></table>{_thumbnail(header.layout.tiles, summary, kind_name == 'Matrix')}</div>"
+        f"<tbody>{rows}</tbody></table>{_thumbnail(header, summary, is_whole)}</div>"
     )
 
 
 def _facts(header: Header, state: str, summary: Summary | None) -> dict[str, str]:
-    layout, tol = header.layout, summary.tol if summary else header.tol
+    form, tol = header.form, summary.tol if summary else header.tol
+    (rows, columns), m = form.shape(header.layout), header.layout.tile_size // form.parts
     facts = {
-        "Shape": f"{layout.n:,} × {layout.n:,}",
-        "Tiles": f"{layout.tiles:,} × {layout.tiles:,}, of {layout.tile_size:,} rows",
+        "Shape": f"{rows:,} × {columns:,}" + ", general" * form.is_general + ", complex" * form.is_complex,
+        "Tiles": f"{-(-rows // m):,} × {-(-columns // m):,}, of {m:,} rows",
         "Tolerance": "default" if tol is None else f"{tol:.3g}",
         "State": f"{state}, {header.device}",
     }
     if header.pivot:
         facts["Pivoting"] = header.pivot
-    dense = f"{format_bytes(8 * layout.n**2)} as a dense array"
+    dense = f"{format_bytes(form.dtype.itemsize * rows * columns)} as a dense array"
     if summary is None:
         return facts | {"Memory": dense}
+    ranks = form.low_ranks(header.layout, summary.ranks)
     return facts | {
         "Memory": f"{format_bytes(summary.nbytes)}, against {dense}",
-        "Ranks": f"mean {summary.mean_rank:.1f}, largest {np.tril(summary.ranks, -1).max()}",
+        "Ranks": f"mean {ranks.sum() / max(ranks.size, 1):.1f}, largest {ranks.max(initial=0)}",
     }
 
 
-def _thumbnail(tiles: int, summary: Summary | None, is_symmetric: bool) -> str:
+def _thumbnail(header: Header, summary: Summary | None, is_whole: bool) -> str:
     """Darker cells hold larger ranks. Those of a lazy object are all pale."""
-    edges = np.arange(0, tiles, -(-tiles // _MOST_CELLS))
-    shades = np.full((len(edges),) * 2, 0.15)
-    if summary:
-        ranks = np.maximum.reduceat(np.maximum.reduceat(np.tril(summary.ranks, -1), edges, axis=0), edges, axis=1)
-        shades = 0.05 + 0.8 * np.sqrt(np.maximum(ranks, ranks.T) / max(ranks.max(), 1))
-    np.fill_diagonal(shades, 1.0)
+    form, layout = header.form, header.layout
+    ranks = form.ranks(layout, summary.ranks if summary else np.zeros((layout.tiles,) * 2, np.int8))
+    if not form.block:
+        np.fill_diagonal(ranks, 0)
+    for axis, tiles in enumerate(ranks.shape):
+        ranks = np.maximum.reduceat(ranks, np.arange(0, tiles, -(-tiles // _MOST_CELLS)), axis=axis)
+    shades = 0.05 + 0.8 * np.sqrt(ranks / max(ranks.max(), 1)) if summary else np.full(ranks.shape, 0.15)
+    if not form.block:
+        np.fill_diagonal(shades, 1.0)
     cells = "".join(
         f'<rect x="{j}" y="{i}" width=".92" height=".92" opacity="{shade:.2f}"/>'
         for (i, j), shade in np.ndenumerate(shades)
-        if is_symmetric or j <= i
+        if is_whole or j <= i
     )
-    return f'<svg width="144" height="144" viewBox="0 0 {len(edges)} {len(edges)}" fill="#2f6fb7">{cells}</svg>'
+    height, width = len(shades), len(shades[0])
+    return f'<svg width="144" height="144" viewBox="0 0 {width} {height}" fill="#2f6fb7">{cells}</svg>'

@@ -28,7 +28,7 @@ def choose_specs(header: Header, **options: Any) -> tuple[FactorSpec, GraphSpec]
         workspace=config.workspace_on(header.device, threads),
         block_size=max(config.block_size or 16, 8),
         rebatch=config.rebatch,
-        is_complex=header.form.is_complex,
+        form=header.form,
         **options,
     )
     return spec, shape

@@ -114,7 +114,7 @@ def settle(spec: CompressSpec, dtype: np.dtype, surveys: Sequence[Survey], *, is
 
 
 def rounding_of(dtype: np.dtype) -> float:
-    return max(EPSILON, float(np.finfo(dtype).eps)) if dtype.kind == "f" else EPSILON
+    return max(EPSILON, float(np.finfo(dtype).eps)) if dtype.kind in "fc" else EPSILON
 
 
 def gather_column(spec: CompressSpec, index: int, blocks: Sequence[Block]) -> MatrixPanel:

@@ -10,11 +10,12 @@ import numpy as np
 
 from tlrdask.backends import Array, Backend, backend_of
 from tlrdask.compress.column import GLIMPSE
-from tlrdask.compress.sources import Positions, Source, finite_block, returned_block
+from tlrdask.compress.sources import TAKEN_AS_REAL, Positions, Source, finite_block, returned_block
 from tlrdask.tiles.form import Form
 from tlrdask.tiles.layout import Layout
 
 _SCALE_SAMPLE = 512
+_FORM_SAMPLE = 32
 _NUDGE = 1e-6
 
 
@@ -73,15 +74,26 @@ class ArrayEntries:
 Entries = KernelEntries | FunctionEntries | ArrayEntries
 
 
-def embedded(values: Array) -> Array:
-    """The real matrix in which each entry a + ib is the block [[a, −b], [b, a]]."""
+def embedded(values: Array, is_flipped: bool) -> Array:
+    """The real matrix in which each entry a + ib is the block [[a, −b], [b, a]], or flipped [[a, −b], [−b, −a]]."""
     rows, columns = values.shape
+    sign = -1.0 if is_flipped else 1.0
     out = backend_of(values).xp.empty((rows, 2, columns, 2))
     out[:, 0, :, 0] = values.real
-    out[:, 1, :, 1] = values.real
-    out[:, 1, :, 0] = values.imag
+    out[:, 1, :, 1] = values.real * sign
+    out[:, 1, :, 0] = values.imag * sign
     out[:, 0, :, 1] = values.imag * -1.0
     return out.reshape(2 * rows, 2 * columns)
+
+
+def symmetric_form(entries: Entries, backend: Backend, n: int, points: np.ndarray | None) -> Form:
+    """Hermitian or flipped, whichever a sample of a complex matrix is closer to. Construction checks the rest."""
+    distances = np.arange(n) if points is None else np.linalg.norm(points - points[0], axis=1)
+    near, spread = np.argsort(distances)[:_FORM_SAMPLE], np.linspace(0, n - 1, _FORM_SAMPLE).astype(np.int64)
+    indices = np.union1d(near, spread)
+    imaginary = backend.to_host(entries(backend, indices, indices)).imag
+    is_flipped = np.abs(imaginary - imaginary.T).max() < np.abs(imaginary + imaginary.T).max()
+    return Form(is_complex=True, is_flipped=bool(is_flipped))
 
 
 def points_of_parts(points: np.ndarray) -> np.ndarray:
@@ -123,17 +135,14 @@ class EntrySource(Source):
             return self._complex_block(backend, rows, columns)
         values = self.entries(backend, self.order[rows], self.order[columns])
         if values.dtype.kind == "c":
-            raise TypeError(
-                "the matrix has complex entries, but was taken to be real; pass symmetric=False, and return a complex "
-                "array for every block"
-            )
+            raise TypeError(f"the matrix has complex entries, {TAKEN_AS_REAL}")
         return values
 
     def _complex_block(self, backend: Backend, rows: np.ndarray, columns: np.ndarray) -> Array:
         """Each entry is evaluated once, for all of its four places."""
         i, at_rows = np.unique(rows // 2, return_inverse=True)
         j, at_columns = np.unique(columns // 2, return_inverse=True)
-        values = embedded(self.entries(backend, self.order[i], self.order[j]))
+        values = embedded(self.entries(backend, self.order[i], self.order[j]), self.form.is_flipped)
         for axis, wanted in enumerate((2 * at_rows + rows % 2, 2 * at_columns + columns % 2)):
             if not np.array_equal(wanted, np.arange(values.shape[axis])):
                 values = backend.xp.take(values, backend.asarray(wanted), axis=axis)

@@ -24,6 +24,10 @@ SHORT_RANGE = 1e-3
 """A kernel has a short range where most entries within one cluster are below this share of the largest."""
 _SEPARATION = 0.25
 """The gap, in diameters, from which two clusters are separated."""
+TAKEN_AS_REAL = (
+    "but one entry was tried first and did not come back complex. Return a complex array for every block, also for "
+    "one entry and on the host; or pass symmetric=False, which tries it where the matrix is computed."
+)
 
 
 class Picks(NamedTuple):
@@ -327,7 +331,7 @@ class ArraySource(Source):
 def checked_block(backend: Backend, values: Any, shape: tuple[int, ...], origin: str) -> Array:
     values = returned_block(backend, values, shape, origin)
     if values.dtype.kind == "c":
-        raise TypeError(f"{origin} returned complex values; pass symmetric=False for a complex matrix")
+        raise TypeError(f"{origin} returned complex values, {TAKEN_AS_REAL}")
     return finite_block(backend, values, origin)
 
 
@@ -361,5 +365,5 @@ def check_symmetric(asymmetry: float, largest: float, tol: float, layout: Layout
             f"the matrix is not symmetric: mirrored entries differ by {asymmetry:.3g}, where the largest is "
             f"{largest:.3g}. If that is rounding, use (A + A.T) / 2. Otherwise pass symmetric=False, and factor it "
             "with lu. A collocation matrix with a symmetric kernel becomes symmetric if each row is multiplied by the "
-            "area of its panel."
+            "area of its panel. A complex matrix may be symmetric or Hermitian."
         )

@@ -15,7 +15,7 @@ from tlrdask.linalg.batching import Policy, taking_workspace
 from tlrdask.linalg.expressions import LowRankSums, addends_of
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.tiles.low_rank import LowRankTiles, Terms
-from tlrdask.tiles.panel import MatrixColumn, MatrixPanel, both_halves, on_diagonal
+from tlrdask.tiles.panel import Halves, MatrixColumn, MatrixPanel, both_halves, on_diagonal
 from tlrdask.tiles.rows import TileRows
 from tlrdask.tiles.work import Work
 
@@ -67,13 +67,23 @@ def added(spec: FactorSpec, first: MatrixPanel, second: MatrixPanel, sign: float
 
 
 def conjugated(panel: MatrixPanel) -> MatrixPanel:
-    """Of a complex matrix: the rows and the columns of the imaginary parts change their sign."""
+    """Of a complex matrix."""
+    return _imaginary_times(panel, rows=-1, columns=-1)
+
+
+def unflipped(panel: MatrixPanel) -> Halves[MatrixPanel]:
+    """Of a complex symmetric matrix, as a general one has it. See `tlrdask.tiles.form`."""
+    return Halves(_imaginary_times(panel, rows=-1, columns=1), _imaginary_times(panel, rows=1, columns=-1))
+
+
+def _imaginary_times(panel: MatrixPanel, *, rows: int, columns: int) -> MatrixPanel:
+    """The lower triangle, with the rows and the columns of the imaginary parts times these signs."""
     backend, m = backend_of(panel.diagonal), panel.low_rank.double.u.shape[1]
-    signs = np.resize(np.array([1, -1], np.float32), m)
-    rows, columns = np.tril_indices(math.isqrt(2 * len(panel.diagonal)))
-    diagonal = panel.diagonal * backend.asarray(signs[rows] * signs[columns])
-    signs = backend.asarray(signs)
-    low_rank = LowRankTiles(*(Terms(part.u * signs, part.v * signs, part.counts) for part in panel.low_rank.parts))
+    left, right = (np.resize(np.array([1, sign], np.float32), m) for sign in (rows, columns))
+    i, j = np.tril_indices(math.isqrt(2 * len(panel.diagonal)))
+    diagonal = panel.diagonal * backend.asarray(left[i] * right[j])
+    left, right = backend.asarray(left), backend.asarray(right)
+    low_rank = LowRankTiles(*(Terms(part.u * right, part.v * left, part.counts) for part in panel.low_rank.parts))
     return replace(panel, diagonal=diagonal, low_rank=low_rank, work=Work())
 
 

@@ -14,6 +14,7 @@ from tlrdask.errors import NotPositiveDefiniteError
 from tlrdask.linalg.accuracy import EPSILON, Accuracy
 from tlrdask.linalg.ara import compress_dense
 from tlrdask.linalg.expressions import LowRankSums
+from tlrdask.linalg.phase import complex_phase
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.tiles.panel import Diagonal, MatrixPanel, Mixing, mirrored
 from tlrdask.tiles.shard import CurrentRow
@@ -49,7 +50,11 @@ def factor_diagonal(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel) -
             norm = max(norm, notes["growth"] * panel.norm)
             noise = size * EPSILON * norm
             if pivots is None or pivots.min() <= noise:
-                packed, mixing, pivots = _bunch_kaufman(backend, _updated(spec, current, panel, notes), noise)
+                tile = _updated(spec, current, panel, notes)
+                # A flipped tile is never definite, so each one comes here.
+                if spec.form.is_flipped:
+                    notes["phase"] = complex_phase(mirrored(backend.to_host(tile)), is_flipped=True)
+                packed, mixing, pivots = _bunch_kaufman(backend, tile, noise)
             _check_pivots(spec, current, pivots)
             notes["smallest_pivot"] = float(pivots.min()) * panel.unit
         assert pivots is not None

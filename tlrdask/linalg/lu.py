@@ -17,6 +17,7 @@ from scipy.linalg import lapack
 from tlrdask.backends import Array
 from tlrdask.linalg.accuracy import EPSILON
 from tlrdask.linalg.diagonal import NO_PIVOTING, checked_growth, update_dense
+from tlrdask.linalg.phase import complex_phase, phase_of
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.tiles.panel import Diagonal, Halves, MatrixPanel, both_halves, whole_diagonal
 from tlrdask.tiles.shard import CurrentRow
@@ -48,7 +49,7 @@ def factor_lu_diagonal(
             "rounding": spec.accuracy(panel).rounding * panel.unit,
             "growth": growth,
             "smallest_pivot": float(roots.min()) ** 2 * panel.unit,
-            "phase": _complex_phase(tile) if spec.is_complex else _phase(pivots, swaps),
+            "phase": complex_phase(tile) if spec.form.is_complex else phase_of(pivots, swaps),
         }
         scale = max(math.sqrt(norm), _norm(g), _norm(h))
         packed: list[Array] = [backend.pack(backend.asarray(triangle)) for triangle in (g, h)]
@@ -73,20 +74,6 @@ def _order(swaps: np.ndarray) -> np.ndarray:
     for i, j in enumerate(swaps.tolist()):
         order[i], order[j] = order[j], order[i]
     return np.array(order, np.int64)
-
-
-def _phase(pivots: np.ndarray, swaps: np.ndarray) -> float:
-    """The determinant's angle, in half turns. For a real tile that is exactly 0 or 1."""
-    exchanges = np.count_nonzero(swaps != np.arange(len(swaps)))
-    return float((np.angle(pivots) / np.pi).sum() + exchanges) % 2
-
-
-def _complex_phase(tile: np.ndarray) -> float:
-    """The real determinant is |det|² and has lost it, so the complex tile is factored too."""
-    real = tile[::2, ::2] + tile[1::2, 1::2]
-    imaginary = tile[1::2, ::2] - tile[::2, 1::2]
-    factors, swaps, _ = lapack.zgetrf(real + 1j * imaginary, overwrite_a=True)
-    return _phase(factors.diagonal(), swaps)
 
 
 def _norm(matrix: np.ndarray) -> float:

@@ -154,9 +154,15 @@ class Operation:
         """That of the matrix as this operation applies it."""
         return form.T if self.passes[0].swaps else form
 
+    def _conjugates(self, form: Form, *, result: bool) -> bool:
+        """The operand, or the result. A flipped matrix's signs are undone on the side of its rows."""
+        has_rows_in_result = (self.power > 0) != self.passes[0].swaps
+        return self.conjugates != (form.is_flipped and result == has_rows_in_result)
+
     def start(self, backend: Backend, layout: Layout, permutation: np.ndarray, form: Form, columns: Array) -> Array:
         refuse_masked("the operand", columns)
-        stored = self.oriented(form).embed(layout, backend.asarray(columns), conjugate=self.conjugates)
+        conjugate = self._conjugates(form, result=False)
+        stored = self.oriented(form).embed(layout, backend.asarray(columns), conjugate=conjugate)
         return to_tiles(backend, layout, permutation, stored)
 
     def finish(self, summary: Summary, permutation: np.ndarray, form: Form, x: Array) -> Array:
@@ -165,7 +171,7 @@ class Operation:
                 f"the matrix is singular ({summary.inertia[2]} zero pivots), so it has no solve; add a nugget"
             )
         stored = from_tiles(summary.layout, permutation, x) * summary.unit**self.power
-        return self.oriented(form).extract(summary.layout, stored, conjugate=self.conjugates)
+        return self.oriented(form).extract(summary.layout, stored, conjugate=self._conjugates(form, result=True))
 
 
 _FORWARD = Pass("forward", _solve_lower, "forward")

@@ -8,6 +8,7 @@ from typing import Literal
 
 from tlrdask.backends import Backend, Device, get_backend
 from tlrdask.linalg.accuracy import Accuracy, automatic_shift, tile_share
+from tlrdask.tiles.form import PLAIN, Form
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.panel import MatrixPanel
 
@@ -29,8 +30,7 @@ class FactorSpec:
     workspace: int
     block_size: int
     rebatch: bool
-    is_complex: bool = False
-    """The matrix is the real form of a complex one."""
+    form: Form = PLAIN
 
     @property
     def backend(self) -> Backend:

@@ -31,7 +31,7 @@ class History:
                 layout = Layout(event["n"], event["tile_size"])
                 facts, is_inverse = (event["device"], event["pivot"]), event.get("method") == "inverse"
                 self._open(event["job"], Record(label, layout, self.clock(), *facts, is_inverse=is_inverse))
-        elif kind in ("supplied", "diagonal", "tiles"):
+        elif kind in ("supplied", "diagonal", "tiles", "upper tiles"):
             record.add(event, self.clock())
         elif kind == "resumed" and not record.effort.done:
             record.order.update(enumerate(event["order"]))

@@ -90,8 +90,8 @@ class Outlook:
     def _timed(self) -> tuple[_Account, ...]:
         return self._building, self._updates, self._bases, self._diagonals
 
-    def add(self, event: Mapping[str, Any], now: float) -> None:
-        """Take in a "supplied", "diagonal" or "tiles" event."""
+    def add(self, event: Mapping[str, Any], now: float) -> bool:
+        """Take in a "supplied", "diagonal", "tiles" or "upper tiles" event, and say whether it was new."""
         kind, column, rows = event["kind"], event["column"], event.get("rows", ())
         seconds = sum(event["seconds"].values())
         # The time before the first task may have been spent waiting for other jobs.
@@ -100,9 +100,10 @@ class Outlook:
             self._task_seconds += self._bases.weight * seconds
         self._last_event = now
         if (part := (kind, column, min(rows, default=-1))) in self._seen:
-            return
+            return False
         self._seen.add(part)
-        share = len(rows) / max(int(self._below[column]), 1)
+        # A tile of U adds to the price of its mirror image in L.
+        share = 0.0 if kind == "upper tiles" else len(rows) / max(int(self._below[column]), 1)
         if kind == "supplied":
             self._building.add(column, share, seconds)
         elif kind == "diagonal":
@@ -113,6 +114,7 @@ class Outlook:
             self._updates.add(column, share, updating)
             self._bases.add(column, share, seconds - updating)
             self._tile_bytes.add(column, share, event["nbytes"])
+        return True
 
     def seconds_left(self, now: float) -> float | None:
         """None while there is too little to go by."""

@@ -116,13 +116,16 @@ class Record:
         self.version += 1
 
     def add(self, event: Mapping[str, Any], now: float) -> None:
-        """Take in a "supplied", "diagonal" or "tiles" event."""
+        """Take in a "supplied", "diagonal", "tiles" or "upper tiles" event."""
         self.version += 1
-        self.outlook.add(event, now)
+        is_new = self.outlook.add(event, now)
         for totals, name in ((self.seconds, "seconds"), (self.flops, "flops")):
             for phase, amount in event[name].items():
                 totals[phase] = totals.get(phase, 0.0) + amount
-        if event["kind"] == "supplied":
+        if event["kind"] == "upper tiles" and is_new:
+            self.nbytes += event["nbytes"]
+            self.dense_nbytes += self._dense_nbytes(event)
+        if event["kind"] in ("supplied", "upper tiles"):
             return
         self.order[event["column"]] = event["index"]
         if not self.effort.add(event):
@@ -156,13 +159,16 @@ class Record:
         if event["repair"]:
             self.repairs[event["index"]] = event["repair"]
 
+    def _dense_nbytes(self, event: Mapping[str, Any]) -> int:
+        return 8 * self.layout.size(event["index"]) * sum(map(self.layout.size, event["rows"]))
+
     def _add_tiles(self, event: Mapping[str, Any]) -> None:
         column, rows, ranks = event["column"], list(event["rows"]), event["ranks"]
         self._ranks[column, rows] = np.add(ranks, 1)
         self.largest_rank = max(self.largest_rank, *ranks)
         self._rank_sum += sum(ranks)
         self._ranked_tiles += len(ranks)
-        self.dense_nbytes += 8 * self.layout.size(event["index"]) * sum(map(self.layout.size, rows))
+        self.dense_nbytes += self._dense_nbytes(event)
         for number, counts in enumerate(event["rounds"]):
             self.batches.append(Batch(column, number + 1, *counts))
             totals = self.rounds[min(number, ROUNDS - 1)]

@@ -18,7 +18,7 @@ from tlrdask.tiles.layout import Layout
 
 VERSION = 2
 """The newest. What version 1 can hold is written as that."""
-KINDS = {1: ("matrix", "cholesky", "ldl"), 2: ("matrix", "lu")}
+KINDS = {1: ("matrix", "cholesky", "ldl"), 2: ("matrix", "cholesky", "ldl", "lu")}
 BANDS = ("bands", "upper_bands")
 """The field for each half."""
 PIVOTS = (None, "frobenius", "spectral")
@@ -95,16 +95,20 @@ def form_to_json(form: Form) -> dict[str, Any]:
     if form.block:
         sides = zip(("rows", "columns"), form.block, strict=True)
         block = {name: {"first": span.start, "count": len(span)} for name, span in sides}
-    return {"version": 2, "general": form.is_general, "complex": form.is_complex, "block": block}
+    fields = {"version": 2, "general": form.is_general, "complex": form.is_complex, "block": block}
+    return fields if form.is_general or form.block else fields | {"flipped": form.is_flipped}
 
 
 def _parse_form(fields: Fields, layout: Layout, kind: str) -> Form:
-    is_general = fields.choice("general", [True] if kind == "lu" or fields.is_null("block") else [False])
+    is_general = fields.choice("general", [False, True] if kind == "matrix" else [kind == "lu"])
     is_even = layout.n % 2 == 0 and layout.tile_size % 2 == 0
     form = Form(is_general, fields.choice("complex", [False, True] if is_even else [False]))
-    if is_general:
+    if is_general or kind != "matrix" or fields.is_null("block"):
         fields.choice("block", [None])
-        return form
+        if is_general:
+            return form
+        fields.choice("complex", [True])
+        return replace(form, is_flipped=fields.choice("flipped", [False] if kind == "cholesky" else [False, True]))
     n, m = layout.n // form.parts, layout.tile_size // form.parts
     spans = []
     for side in map(fields.child("block").child, ("rows", "columns")):
@@ -159,6 +163,8 @@ class Manifest:
                 tiles = layout.tiles - 1 - at if kind == "matrix" else at
                 low_ranks.append(LowRankRecord.parse(panel.child("strip"), tiles, layout.tile_size))
         pivot = fields.choice("pivot", PIVOTS if kind == "cholesky" else [None])
+        if kind == "ldl" and form.is_flipped and not all("phase" in body.notes for body in bodies):
+            raise Damage("a band lacks its phase")
         order = [body.index for body in bodies]
         if (sorted(order) if pivot else order) != list(range(layout.tiles)) * len(halves):
             raise Damage("its bands are out of order, or one of them occurs twice")

@@ -3,6 +3,8 @@
 general        two symmetric matrices, with the lower triangles of A and of Aᵀ: see `tlrdask.tiles.panel.Halves`
 rectangular    a block of the symmetric [[0, B], [Bᵀ, 0]], with each side padded to whole tiles
 complex        an entry a + ib is the block [[a, −b], [b, a]], so the stored transpose is the conjugate transpose
+Hermitian      those blocks make a symmetric matrix
+flipped        so do those of a complex symmetric one, once the rows of the imaginary parts have changed their sign
 
 Before the permutation, a stored vector has all the real parts and then all the imaginary parts. The permutation puts
 the two parts of an entry side by side.
@@ -24,6 +26,7 @@ class Form:
     is_complex: bool = False
     block: tuple[range, range] | None = None
     """The rows and the columns of a rectangular matrix. A complex entry counts once."""
+    is_flipped: bool = False
 
     @property
     def is_plain(self) -> bool:
@@ -34,6 +37,19 @@ class Form:
     def parts(self) -> int:
         """The stored rows for each of the user's."""
         return 2 if self.is_complex else 1
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(np.complex128 if self.is_complex else np.float64)
+
+    @property
+    def has_complex_determinant(self) -> bool:
+        return self.is_complex and (self.is_general or self.is_flipped)
+
+    @property
+    def unflipped(self) -> Form:
+        """The form that a sum with any other, a product or an LU factor has."""
+        return Form(is_general=True, is_complex=True) if self.is_flipped else self
 
     @property
     def T(self) -> Form:
@@ -77,6 +93,14 @@ class Form:
         spans = self.span(layout, 0), self.span(layout, 1)
         rows, columns = (slice(span.start // m, -(-span.stop // m)) for span in spans)
         return -(-stored[rows, columns] // self.parts)
+
+    def low_ranks(self, layout: Layout, stored: np.ndarray) -> np.ndarray:
+        """Those of the `ranks` that belong to stored low-rank tiles, in one row."""
+        ranks = self.ranks(layout, stored)
+        if self.block:
+            return ranks.ravel()
+        is_below = np.tri(len(ranks), k=-1, dtype=bool)
+        return ranks[is_below | is_below.T if self.is_general else is_below]
 
 
 PLAIN = Form()
