@@ -15,12 +15,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")
 FIXTURES = Path(__file__).with_name("version_2")
 
 
-@pytest.mark.parametrize("kind", general.KINDS)
+@pytest.mark.parametrize("kind", general.KINDS + general.SYMMETRIC_KINDS)
 def test_version_2_is_read(kind):
     loaded, dense = tlr.load(f"zip://::{FIXTURES / kind}.zip").compute(), general.dense(kind)
     assert (loaded.shape, loaded.dtype, loaded.tile_size, loaded.tol) == (dense.shape, dense.dtype, 8, TOL)
     assert general.error(loaded, kind) <= 10 * TOL
-    if "lu" in kind:
+    if isinstance(loaded, tlr.Factor):
         assert loaded.slogdet() == pytest.approx(tuple(np.linalg.slogdet(dense)), abs=1e-6)
         np.testing.assert_allclose(loaded.solve(dense), np.eye(22), atol=1e-6)
 
