@@ -1,4 +1,4 @@
-"""The format is a promise: stores of version 1 stay readable, and are Zarr as docs/storage.md describes it."""
+"""The format is a promise: stores of version 1 stay readable, and are Zarr as docs/formats.md describes it."""
 
 import shutil
 from pathlib import Path

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::tlrdask.CompressionWarning")
 
 
 def lower_half(generation, record, field):
-    """As docs/storage.md describes it, with nothing but Zarr."""
+    """As docs/formats.md describes it, with nothing but Zarr."""
     n, m = record["n"], record["tile_size"]
     lower = np.zeros((len(record[field]) * m,) * 2)
     for k, band in enumerate(record[field]):

@@ -25,8 +25,8 @@ SHORT_RANGE = 1e-3
 _SEPARATION = 0.25
 """The gap, in diameters, from which two clusters are separated."""
 TAKEN_AS_REAL = (
-    "but one entry was tried first and did not come back complex. Return a complex array for every block, also for "
-    "one entry and on the host; or pass symmetric=False, which tries it where the matrix is computed."
+    "where real ones were expected. For a complex matrix, return a complex array for every block, also for a single "
+    "entry where the matrix is made; or pass symmetric=False."
 )
 
 

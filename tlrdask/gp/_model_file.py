@@ -1,4 +1,4 @@
-"""The model file: a NumPy archive of a JSON header and the training data. docs/kriging.md defines the format."""
+"""The model file: a NumPy archive of a JSON header and the training data. docs/formats.md defines the format."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Panels to and from disk. docs/storage.md describes the format."""
+"""Panels to and from disk. docs/formats.md describes the format."""
 
 import importlib
 from typing import Any

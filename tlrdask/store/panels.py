@@ -1,4 +1,4 @@
-"""A stored panel: its arrays, and the record that describes them. docs/storage.md is the definition.
+"""A stored panel: its arrays, and the record that describes them. docs/formats.md is the definition.
 
 The compiled kernels check no bounds, so every shape is derived from the layout and every index is checked here.
 """
