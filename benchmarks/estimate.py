@@ -64,6 +64,7 @@ SETS = {
     "check": {
         "2D grid, Matérn 5/2": Problem(lambda: grid(200, 200), Matern(2.5, 0.05), 1e-4, 1e-8),
         "2D grid, large": Problem(lambda: grid(512, 256), Exponential(0.1), 0, 1e-6),
+        "3D grid, large": Problem(lambda: grid(64, 64, 32), Exponential(0.2), 0, 1e-6),
         "Disc, short range": Problem(lambda: ball(40_000, 2), Exponential(0.01), 0, 1e-4),
         "3D grid, Gaussian": Problem(lambda: grid(26, 26, 26), Gaussian(0.2), 1e-2, 1e-5),
         "Ball": Problem(lambda: ball(30_000), Exponential(0.5), 0, 1e-3),

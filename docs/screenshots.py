@@ -11,7 +11,6 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-import dask
 import psutil
 from distributed import Client, wait
 from playwright.sync_api import sync_playwright
@@ -65,9 +64,7 @@ def page_with_a_slow_worker(client: Client) -> None:
 def task_stream(client: Client, seconds: float) -> None:
     # The scheduler keeps no stream until it is asked for one.
     client.get_task_stream()
-    # With one shard on each worker, batches are long enough for separate stages after a few columns.
-    with dask.config.set({"tlrdask.shards": 2}):
-        factor = tlr.cholesky(tlr.problems.covariance(tlr.problems.grid(64, 64, 32), tol=1e-6)).persist()
+    factor = tlr.cholesky(tlr.problems.covariance(tlr.problems.grid(64, 64, 32), tol=1e-6)).persist()
     prefixes, deadline = client.cluster.scheduler.task_prefixes, time.monotonic() + seconds
     while time.monotonic() < deadline and not ("tlr-trsm" in prefixes and prefixes["tlr-trsm"].duration > 0):
         time.sleep(0.5)
@@ -79,7 +76,7 @@ def task_stream(client: Client, seconds: float) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("picture", choices=["page", "stream"])
-    parser.add_argument("--seconds", type=float, default=55, help="the longest that the stream's job runs first")
+    parser.add_argument("--seconds", type=float, default=150, help="the longest that the stream's job runs first")
     arguments = parser.parse_args()
     with worker_processes(2) as client:
         if arguments.picture == "page":
