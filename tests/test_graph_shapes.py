@@ -17,6 +17,8 @@ from tlrdask.cluster import link
 from tlrdask.cluster.keys import parse_key
 from tlrdask.cluster.serialization import Results
 from tlrdask.collection.sizing import Resources
+from tlrdask.tiles.panel import FactorPanel
+from tlrdask.tiles.shard import CurrentRow
 
 pytestmark = [
     pytest.mark.filterwarnings("error::tlrdask.AccuracyWarning"),
@@ -145,6 +147,19 @@ def test_a_matrix_that_nobody_keeps_is_never_whole(threads):
         F = tlr.cholesky(lazy).compute()
     A = lazy.compute()
     assert 0 < max(held) < A.nbytes / 3 and tlr.backward_error(A, F) <= 10 * F.tol
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_finished_rows_are_let_go_if_only_the_determinant_is_wanted(threads, monkeypatch):
+    monkeypatch.setattr(Resources, "groups", lambda *_: 8)
+    lazy, held = tlr.problems.covariance(tlr.problems.grid(48, 32), tol=1e-4, tile_size=32), []
+
+    def count(key, result, graph, state, thread):
+        held.append(sum(isinstance(x, CurrentRow | FactorPanel) for x in state["cache"].values()))
+
+    with dask.config.set(num_workers=threads), Callback(posttask=count):
+        tlr.cholesky(lazy).logdet().compute()
+    assert 6 <= max(held) <= 16
 
 
 @pytest.mark.parametrize(("workers", "shards"), [(2, 4), (6, 6)])

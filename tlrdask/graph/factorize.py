@@ -21,7 +21,7 @@ from tlrdask.cluster.keys import make_key
 from tlrdask.graph import tasks
 from tlrdask.graph.checkpoint import Epochs, restore_panel, restore_shard, resume
 from tlrdask.graph.fusion import fuse
-from tlrdask.graph.layer import LazyPanels, collect, consecutive_groups, owners_of
+from tlrdask.graph.layer import LazyPanels, collect, consecutive_groups, digest_key, owners_of
 from tlrdask.graph.plan import Plan
 from tlrdask.graph.shape import GraphSpec
 from tlrdask.graph.stages import Reporter, Stages
@@ -85,6 +85,8 @@ class _Factorization:
         self._keepers = list(owners_of(groups).values())
         """The owner of each finished row."""
         self._epochs = Epochs(plan, checkpoint, self._deal, self._keepers) if checkpoint else None
+        self._digests = {group[-1]: TaskRef(digest_key(plan.job, g, group)) for g, group in enumerate(groups)}
+        """By the last row of each group."""
         self._halves = [_Half(index) for index in range(2 if spec.method == "lu" else 1)]
         self._rows: dict[int, np.ndarray] = {}
         """Those that each shard started with."""
@@ -137,6 +139,9 @@ class _Factorization:
         holders = [half.holder(s) for half in self._halves]
         holder = holders[0]
         after = self._epochs.due_before(k) if self._epochs else []
+        if k - 2 in self._digests and not (self._shape.workers or self._shape.lookahead):
+            # A single thread takes the newest task first. It would put off the digests, and keep all rows to the end.
+            after = [*after, self._digests[k - 2]]
         supplied = self.supply.column(k, s)
         with plan.team(holder.team):
             if self._spec.pivot:

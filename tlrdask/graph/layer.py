@@ -128,6 +128,11 @@ def _summarize(job: str, layout: Layout, groups: list[list[Digest]], check: None
     return summary
 
 
+def digest_key(job: str, position: int, group: Group) -> Key:
+    """Of the task that takes from a group's panels what the summary needs."""
+    return make_key("digest", job, group[-1], group_owner(position))
+
+
 def collect(
     layer: Layer,
     name: str,
@@ -142,7 +147,7 @@ def collect(
     """Add the tasks that summarize the panels, and close the layer. The summary waits for ``check``."""
     groups = tuple(groups)
     parts = [
-        layer.place("digest", (group[-1], group_owner(g)), digests, [panels[position] for position in group])
+        layer.add(digest_key(layer.job, g, group), digests, [panels[position] for position in group])
         for g, group in enumerate(groups)
     ]
     where = layout.tiles, group_owner(0)
