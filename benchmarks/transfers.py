@@ -14,7 +14,7 @@ from benchmarks import common
 from benchmarks.common import Row
 from tlrdask.cluster.keys import parse_key
 
-_KINDS = {"compress": "matrix", "share": "matrix", "diagonal": "diagonal tiles"}
+_KINDS = {"compress": "matrix", "share": "matrix"}
 
 
 def take_log(dask_worker: Worker) -> Counter[str]:
@@ -38,7 +38,7 @@ def measure(points: np.ndarray, tile_size: int, workers: int) -> list[Row]:
             client.run(take_log)
             wait(F := tlr.cholesky(A, seed=len(rows)).persist())
             sent, nbytes = sum(client.run(take_log).values(), Counter[str]()), int(F.nbytes.compute())
-            shares = {kind: sent[kind] / workers / nbytes for kind in ("all", "rows", "diagonal tiles", "matrix")}
+            shares = {kind: sent[kind] / workers / nbytes for kind in ("all", "rows", "matrix")}
             rows.append({"workers": workers, "the matrix is": state, "F MB": nbytes / 1e6, **shares})
     return rows
 
