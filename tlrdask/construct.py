@@ -8,18 +8,17 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 from dask.tokenize import tokenize
 
-from tlrdask.backends import Array, Device, backend_of, get_backend, on_device, to_host
+from tlrdask.backends import Array, Device, get_backend, on_device, to_host
 from tlrdask.collection import checks
 from tlrdask.collection.config import Config
+from tlrdask.collection.forms import is_complex, looks_complex, symmetric_form, symmetric_form_of
 from tlrdask.collection.header import Header, Recipe
 from tlrdask.collection.sizing import Resources, check_layout, choose_tile_size
-from tlrdask.collection.specs import choose_shape
-from tlrdask.compress.column import CompressSpec
+from tlrdask.collection.specs import choose_shape, compress_spec
 from tlrdask.compress.expansion import expand
 from tlrdask.compress.general import (
     ArrayEntries,
@@ -30,7 +29,6 @@ from tlrdask.compress.general import (
     Rectangle,
     embedded,
     points_of_parts,
-    symmetric_form,
 )
 from tlrdask.compress.ordering import ORDERINGS, choose_ordering, kd_order
 from tlrdask.compress.scales import geometry_of
@@ -117,7 +115,7 @@ def from_kernel(
     device, holder = checks.device_for(device, points), get_backend("cuda" if on_device(points) else "cpu")
     points = checks.points_array(points)
     first, last = holder.asarray(points[:1].copy()), holder.asarray(points[-1:].copy())
-    seems_complex = symmetric and not expand(kernel, points[:1]) and _seems_complex(kernel, first, last)
+    seems_complex = symmetric and not expand(kernel, points[:1]) and looks_complex(kernel, first, last)
     if symmetric and diagonal is None and not seems_complex:
         return kernel_matrix(kernel, points, nugget, tol, tile_size, device)
     nugget = np.broadcast_to(_checked_nugget(nugget, len(points)), len(points))
@@ -131,7 +129,7 @@ def from_kernel(
             )
         diagonal = np.broadcast_to(diagonal, len(points))
     entries = KernelEntries(kernel, points, nugget, diagonal)
-    form = PLAIN if symmetric else Form(True, _is_complex(entries, device, len(points)))
+    form = PLAIN if symmetric else Form(True, is_complex(entries, device, len(points)))
     if symmetric and (seems_complex or np.iscomplexobj(diagonal)):
         form = symmetric_form(entries, holder, len(points), points)
     job = _Construction(len(points), points, tol, tile_size, device, Config.read(), smooth=True, form=form)
@@ -156,26 +154,6 @@ def _checked_nugget(nugget: Any, n: int) -> np.ndarray:
 def _state_of(kernel: Any) -> list[Any]:
     """Dask knows a dataclass by its fields alone, and a subclass of a kernel may have more to it."""
     return [getattr(part, "__dict__", None) for part in parts_of(kernel) if isinstance(part, Kernel)]
-
-
-def _seems_complex(function: Callable[[Array, Array], Array], x: Array, y: Array) -> bool:
-    """A function may work only on the workers, or only when its matrix is computed. It is then taken to be real."""
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            return bool(np.iscomplexobj(function(x, y)))
-    except Exception:
-        return False
-
-
-def _is_complex(entries: Entries, device: Device, n: int, row: int = 0) -> bool:
-    """By the type of one entry, in that row and the last column."""
-
-    def look() -> bool:
-        return bool(entries(get_backend(device), np.array([row]), np.array([n - 1])).dtype.kind == "c")
-
-    # There may be no GPU where the graph is built.
-    return look() if device == "cpu" else dask.delayed(look)().compute()
 
 
 def _rectangular_matrix(kernel: Any, rows: Any, columns: Any, tol: Any, tile_size: Any, device: Any) -> Matrix:
@@ -203,7 +181,7 @@ def _rectangular_matrix(kernel: Any, rows: Any, columns: Any, tol: Any, tile_siz
     points, order = np.concatenate(padded), np.concatenate(orders)
     block = (spans[0], spans[1]) if rows_come_first else (spans[1], spans[0])
     entries = KernelEntries(kernel, points, np.zeros(len(points)), None)
-    form = Form(False, _is_complex(entries, device, block[1].stop, block[0].start), block)
+    form = Form(False, is_complex(entries, device, block[1].stop, block[0].start), block)
     job = _Construction(len(points), points, tol, m, device, Config.read(), smooth=True, form=form, order=order)
     job.spec = replace(job.spec, split=spans[1].start // m)
     source: Source = Rectangle(job.source_of(entries, points), job.spec.split, rows_come_first=rows_come_first)
@@ -296,8 +274,8 @@ def from_function(
     points = None if points is None else checks.points_array(points, n)
     form = PLAIN
     if not checks.flag("symmetric", symmetric):
-        form = Form(True, _is_complex(FunctionEntries(entries), device, n))
-    elif _seems_complex(entries, np.array([0]), np.array([n - 1])):
+        form = Form(True, is_complex(FunctionEntries(entries), device, n))
+    elif looks_complex(entries, np.array([0]), np.array([n - 1])):
         form = symmetric_form(FunctionEntries(entries), get_backend("cpu"), n, points)
     # Entries given by index need not follow the geometry, so a sample of them proves nothing.
     if not form.is_plain:
@@ -364,7 +342,7 @@ def from_array(
     device = checks.device_for(device, a, points)
     points = None if points is None else checks.points_array(points, len(a))
     if form.is_complex and symmetric:
-        form = _symmetric_form_of(a)
+        form = symmetric_form_of(a)
     job = _Construction(len(a), points, tol, tile_size, device, Config.read(), smooth=False, form=form)
     order = None if (job.order == np.arange(len(a))).all() else job.order
     if not isinstance(a, da.Array):
@@ -390,17 +368,6 @@ def from_array(
         a = a.map_blocks(embedded, form.is_flipped, chunks=chunks, meta=a._meta.real.astype(np.float64))
     options = {"lacks_points": job.lacks_points, "is_general": form.is_general}
     return job.matrix(compress.from_dask_array(job.token(a), a, job.spec, job.groups, **options))
-
-
-def _symmetric_form_of(array: Any) -> Form:
-    """Of a complex array, by all of its imaginary parts, or by those of a Dask array's first chunk."""
-    if isinstance(array, da.Array):
-        size = min(array.chunks[0][0], array.chunks[1][0])
-        array = array[:size, :size].compute()
-    # A real part that is not symmetric fails either way.
-    x = backend_of(array).asarray(np.random.default_rng(0).standard_normal(len(array)))
-    right, left = to_host(array @ x).imag, to_host(x @ array).imag
-    return Form(is_complex=True, is_flipped=bool(np.abs(right - left).max() < np.abs(right + left).max()))
 
 
 class _Construction:
@@ -432,9 +399,7 @@ class _Construction:
         self.layout = Layout(form.parts * n, form.parts * tile_size)
         check_layout(self.layout, resources, memory=config.check_memory)
         sampled = config.construction == "sampled" or (config.construction == "auto" and smooth)
-        self.spec = CompressSpec(
-            self.layout, device, tol, config.precision == "mixed", sampled, config.workspace_on(device)
-        )
+        self.spec = compress_spec(self.layout, device, tol, config, sampled=sampled)
         self.order = np.arange(n) if order is None else order
         """Of the user's rows."""
         if points is not None and order is None:

@@ -23,8 +23,7 @@ from tlrdask.collection.header import Header, LocalPanels, Recipe
 from tlrdask.collection.indexing import select
 from tlrdask.collection.operands import Operand
 from tlrdask.collection.reordering import in_one_order
-from tlrdask.collection.specs import choose_specs
-from tlrdask.compress.column import CompressSpec
+from tlrdask.collection.specs import choose_specs, compress_spec
 from tlrdask.graph import arithmetic, product
 from tlrdask.graph.expand import expand
 from tlrdask.graph.layer import cyclic_groups
@@ -376,9 +375,8 @@ def _transposed(column: MatrixColumn, *, is_complex: bool) -> MatrixColumn:
 def _product(first: Matrix, second: Matrix) -> Matrix:
     for matrix in (first, second):
         _refuse_rectangular("a product of two matrices", matrix)
-    header, config = _common_header(first, second), Config.read()
-    workspace = config.workspace_on(header.device)
-    spec = CompressSpec(header.layout, header.device, None, config.precision == "mixed", False, workspace)
+    header = _common_header(first, second)
+    spec = compress_spec(header.layout, header.device, None, Config.read())
     operands = first._lazy(), second._lazy()
     lazy = product.multiply(tokenize("product", [x.name for x in operands], spec), *operands, spec)
     form = replace(header.form, is_general=True)

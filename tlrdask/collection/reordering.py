@@ -12,7 +12,7 @@ from dask.tokenize import tokenize
 
 from tlrdask.collection.base import Collection
 from tlrdask.collection.config import Config
-from tlrdask.compress.column import CompressSpec
+from tlrdask.collection.specs import compress_spec
 from tlrdask.compress.sources import KernelSource
 from tlrdask.graph.compress import from_dask_array
 from tlrdask.graph.expand import expand
@@ -62,9 +62,7 @@ def _reordered(matrix: M, like: Collection) -> M:
         da.PerformanceWarning,
         stacklevel=4,
     )
-    config = Config.read()
-    workspace = config.workspace_on(header.device)
-    spec = CompressSpec(header.layout, header.device, header.tol, config.precision == "mixed", False, workspace)
+    spec = compress_spec(header.layout, header.device, header.tol, Config.read())
     positions = np.argsort(header.permutation)[order]
     dense = expand(matrix._lazy(), header.layout, positions, positions)
     groups = list(like._lazy().groups)

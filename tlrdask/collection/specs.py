@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
+from tlrdask.backends import Device
 from tlrdask.collection.config import Config
 from tlrdask.collection.header import Header
 from tlrdask.collection.sizing import Resources, choose_block, choose_shards, logger
+from tlrdask.compress.column import CompressSpec
 from tlrdask.graph.shape import GraphSpec, Pace
 from tlrdask.linalg.spec import FactorSpec
+from tlrdask.tiles.layout import Layout
 
 _MOST_WORKSPACES = 8
 
@@ -32,6 +35,12 @@ def choose_specs(header: Header, **options: Any) -> tuple[FactorSpec, GraphSpec]
         **options,
     )
     return spec, shape
+
+
+def compress_spec(
+    layout: Layout, device: Device, tol: float | None, config: Config, *, sampled: bool = False
+) -> CompressSpec:
+    return CompressSpec(layout, device, tol, config.precision == "mixed", sampled, config.workspace_on(device))
 
 
 def choose_shape(header: Header, config: Config, resources: Resources, *, is_pivoted: bool = False) -> GraphSpec:

@@ -15,7 +15,6 @@ from tlrdask.tiles.form import Form
 from tlrdask.tiles.layout import Layout
 
 _SCALE_SAMPLE = 512
-_FORM_SAMPLE = 32
 _NUDGE = 1e-6
 
 
@@ -84,16 +83,6 @@ def embedded(values: Array, is_flipped: bool) -> Array:
     out[:, 1, :, 0] = values.imag * sign
     out[:, 0, :, 1] = values.imag * -1.0
     return out.reshape(2 * rows, 2 * columns)
-
-
-def symmetric_form(entries: Entries, backend: Backend, n: int, points: np.ndarray | None) -> Form:
-    """Hermitian or flipped, whichever a sample of a complex matrix is closer to. Construction checks the rest."""
-    distances = np.arange(n) if points is None else np.linalg.norm(points - points[0], axis=1)
-    near, spread = np.argsort(distances)[:_FORM_SAMPLE], np.linspace(0, n - 1, _FORM_SAMPLE).astype(np.int64)
-    indices = np.union1d(near, spread)
-    imaginary = backend.to_host(entries(backend, indices, indices)).imag
-    is_flipped = np.abs(imaginary - imaginary.T).max() < np.abs(imaginary + imaginary.T).max()
-    return Form(is_complex=True, is_flipped=bool(is_flipped))
 
 
 def points_of_parts(points: np.ndarray) -> np.ndarray:
