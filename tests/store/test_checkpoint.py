@@ -12,6 +12,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+from dask.optimization import cull
 from distributed import Client, LocalCluster, get_worker
 
 import tlrdask as tlr
@@ -38,7 +39,9 @@ def cut_back(path, columns):
 
 def columns_to_run(lazy, stage):
     graph = lazy.__dask_optimize__(lazy.__dask_graph__(), lazy.__dask_keys__())
-    return sorted(place.column for key in graph if (place := parse_key(key)) and place.stage == stage)
+    # Dask's optimizer may leave a layer whole, depending on the hash seed. Schedulers run only what the keys need.
+    needed, _ = cull(graph, lazy.__dask_keys__())
+    return sorted(place.column for key in needed if (place := parse_key(key)) and place.stage == stage)
 
 
 def test_a_killed_cluster_resumes_on_another(client, tmp_path):
