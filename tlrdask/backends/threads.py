@@ -144,6 +144,10 @@ class _Caller(threading.local):
         self.address = self.words.ctypes.data
         self.is_in_task = False
 
+    @property
+    def threads(self) -> int:
+        return int(self.words[THREADS])
+
 
 caller = _Caller()
 

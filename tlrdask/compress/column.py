@@ -229,7 +229,7 @@ def _without_evaluating(
         done = bounds <= negligible_entry
     magnitudes = np.abs(glimpse[:, 4::8])
     # Where most entries within one cluster are negligible, probes could miss what lies between two.
-    if m < _SMALLEST_SAMPLED or np.median(magnitudes) <= SHORT_RANGE * magnitudes.max():
+    if m < _SMALLEST_SAMPLED or (magnitudes <= SHORT_RANGE * magnitudes.max()).mean() >= 0.5:
         return found.select(tiles), done[tiles]
     eligible = ~done & (source.hidden_bounds(index, gaps) <= negligible_entry) & (np.arange(len(gaps)) > index)
     eligible[: spec.split] = False

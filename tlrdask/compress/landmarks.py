@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tlrdask.backends.threads import caller
+
 _MOST_PIVOTS = 160
 _MOST_RARE = 16
 _LENGTHS_ACROSS = 3.0
@@ -25,29 +27,29 @@ class Landmarks(NamedTuple):
     """How many of them come before the pivots."""
 
     @classmethod
-    def of(cls, points: np.ndarray, length_scales: np.ndarray | None) -> Landmarks:
-        """``length_scales`` are None for a kernel that is not known to be a smooth function of the distance."""
+    def of(cls, points: np.ndarray, pivots: np.ndarray, *, is_smooth: bool) -> Landmarks:
         shuffled = np.random.default_rng(0).permutation(len(points))
         required = _with_rare_coordinates(points)
-        if length_scales is None:
+        if not is_smooth:
             required = np.union1d(required, shuffled[_on_each_line_and_plane(points[shuffled])])
-        wishes = np.concatenate([required, _pivots(points, length_scales), shuffled])
+        # Copies of the last point fill a short cluster.
+        wishes = np.concatenate([required, pivots.clip(max=len(points) - 1), shuffled])
         return cls(wishes[np.sort(np.unique(wishes, return_index=True)[1])], len(required))
 
 
-def _pivots(points: np.ndarray, length_scales: np.ndarray | None) -> np.ndarray:
+def pivots_of(clusters: np.ndarray, length_scales: np.ndarray | None) -> list[np.ndarray]:
+    """``clusters`` is (clusters, axes, points). Without ``length_scales``, each axis is scaled to its extent."""
     # Imported late, since a client needs no compiled code.
     from tlrdask.backends.cpu.radial import gaussian_pivots
 
-    offsets = points - points.min(axis=0)
-    extents = offsets.max(axis=0)
-    scaled = offsets / (np.where(extents > 0, extents, 1.0) if length_scales is None else length_scales)
-    diameter = np.linalg.norm(scaled.max(axis=0))
-    if 0 < diameter < _LENGTHS_ACROSS:
-        scaled *= _LENGTHS_ACROSS / diameter
-    pivots = np.empty(min(_MOST_PIVOTS, len(points)), np.int64)
-    found = gaussian_pivots(np.ascontiguousarray(scaled.T), pivots, np.empty((len(pivots) + 1, len(points))))
-    return pivots[:found]
+    offsets = clusters - clusters.min(axis=2, keepdims=True)
+    extents = offsets.max(axis=2, keepdims=True)
+    scaled = offsets / (np.where(extents > 0, extents, 1.0) if length_scales is None else length_scales[:, None])
+    diameters = np.linalg.norm(scaled.max(axis=2), axis=1)
+    scaled *= (_LENGTHS_ACROSS / np.where(diameters > 0, diameters, np.inf).clip(max=_LENGTHS_ACROSS))[:, None, None]
+    pivots = np.full((len(clusters), min(_MOST_PIVOTS, clusters.shape[2])), -1)
+    gaussian_pivots(scaled, pivots, np.empty((*pivots.shape, clusters.shape[2])), caller.address)
+    return [own[own >= 0] for own in pivots]
 
 
 def _with_rare_coordinates(points: np.ndarray) -> np.ndarray:

@@ -9,30 +9,29 @@ from __future__ import annotations
 
 import numpy as np
 
+from tlrdask.backends.threads import caller
 from tlrdask.compress.sources import Source
 
 _RANDOM_PROBES = 2
-_TOUCHING = 1e-200
 
 
 class Probes:
     """The points on one side of some tiles, which lie in the clusters ``own`` and face the clusters ``others``."""
 
     def __init__(self, source: Source, own: np.ndarray, others: np.ndarray) -> None:
-        (low, high), m = source.boxes, source.layout.tile_size
-        self.own, self.sizes, self._points = own, np.minimum(source.layout.n - m * own, m), source.points_by_tile
-        self._inverse_scales = 1 / source.units
-        # All of these distances are squared.
-        diameters = (((high - low)[own] * self._inverse_scales) ** 2).sum(axis=1)
-        self._spacings, distances = diameters[:, None].repeat(m, axis=1), np.full((len(own), m), _TOUCHING)
-        for axis, inverse in enumerate(self._inverse_scales):
-            gaps = self._points[own, axis]
-            gaps -= np.minimum(np.maximum(gaps, low[others, axis, None]), high[others, axis, None])
-            gaps *= inverse
-            distances += np.square(gaps, out=gaps)
-        self.urgent = np.count_nonzero(distances == _TOUCHING, axis=1)
+        # On the host, whatever the device. Imported late, since a client needs no compiled code.
+        from tlrdask.backends.cpu import BACKEND, pivots
+
+        m, points = source.layout.tile_size, source.points_by_tile
+        self.own, self.sizes = own, np.minimum(source.layout.n - m * own, m)
+        self.urgent = np.empty(len(own), np.int64)
         """How many points have an urgency above 1. At first, how many lie in the other cluster's box."""
-        self._closeness = np.reciprocal(distances, out=distances)
+        # For each point: its squared distance to the nearest probe, and 1 over that to the other cluster.
+        spacings, closeness = np.empty((2, len(own), m))
+        self._arrays = points, 1 / source.units, np.array(own, np.int64), spacings, closeness, self.urgent
+        self._places = np.array(pivots.Places(points.shape[1], m, *map(BACKEND.address, self._arrays)))
+        low, high = map(np.ascontiguousarray, source.boxes)
+        pivots.face(self._places, np.array(others, np.int64), low, high, caller.address)
 
     def take(self, tiles: np.ndarray, counts: np.ndarray, hints: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """So many new points for each tile, tile after tile: its hints, a few at random, and the most urgent."""
@@ -48,9 +47,7 @@ class Probes:
         self._visit(tiles, counts, pivots, replace=False)
 
     def _visit(self, tiles: np.ndarray, counts: np.ndarray, points: np.ndarray, *, replace: bool) -> np.ndarray:
-        # On the host, whatever the device. Imported late, since a client needs no compiled code.
         from tlrdask.backends.cpu import pivots
 
-        state = self._spacings, self._closeness, self.urgent
-        pivots.visit(self._points, self._inverse_scales, self.own, *state, tiles, counts, points, replace)
+        pivots.visit(self._places, tiles, np.add.accumulate(counts), points, replace, caller.address)
         return points

@@ -13,13 +13,15 @@ import numpy as np
 
 from tlrdask.backends import Array, Backend, backend_of, on_device, refuse_masked
 from tlrdask.backends.blocks import Blocks, copy, multiply
+from tlrdask.backends.threads import caller
 from tlrdask.compress.expansion import Expansion, Term, expand
-from tlrdask.compress.landmarks import Landmarks
+from tlrdask.compress.landmarks import Landmarks, pivots_of
 from tlrdask.tiles.layout import Layout
 from tlrdask.tiles.payload import Shared
 
 Positions = slice | np.ndarray
 _SCALE_SAMPLE = 512
+_RANGE_SAMPLE = 1024
 SHORT_RANGE = 1e-3
 """A kernel has a short range where most entries within one cluster are below this share of the largest."""
 _SEPARATION = 0.25
@@ -141,13 +143,21 @@ class Source(Shared, ABC):
         known: dict[int, Landmarks] = self.__dict__.setdefault("_landmarks", {})
         chosen = []
         for cluster, count in zip(clusters.tolist(), pivots.tolist(), strict=True):
-            span = self.layout.span(cluster)
             if cluster not in known:
-                known[cluster] = Landmarks.of(self.features[span], self.length_scales)
+                # One for each thread, since the next clusters will be asked for too.
+                later = (other for other in range(cluster + 1, self.layout.tiles) if other not in known)
+                known |= self._find_landmarks([cluster, *itertools.islice(later, caller.threads - 1)])
             order, required = known[cluster]
             # In rising order, they are gathered faster.
-            chosen.append(span.start + np.sort(order[: required + count]))
+            chosen.append(cluster * self.layout.tile_size + np.sort(order[: required + count]))
         return Picks(np.concatenate(chosen), np.array([len(points) for points in chosen]))
+
+    def _find_landmarks(self, clusters: list[int]) -> dict[int, Landmarks]:
+        scales = self.length_scales
+        return {
+            cluster: Landmarks.of(self.features[self.layout.span(cluster)], pivots, is_smooth=scales is not None)
+            for cluster, pivots in zip(clusters, pivots_of(self.points_by_tile[clusters], scales), strict=True)
+        }
 
     @functools.cached_property
     def boxes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -263,7 +273,8 @@ class KernelSource(Source):
 
     def _has_short_range(self, term: Term, index: int) -> bool:
         own = self.features[self.layout.span(index)]
-        gaps = (own[::8, None] - own[4::8]).reshape(-1, own.shape[1])
+        first, second = np.random.default_rng(0).integers(len(own), size=(2, _RANGE_SAMPLE))
+        gaps = own[first] - own[second]
         correlations = np.prod([factor.bounds(gaps) for factor in term.factors if not factor.radial], axis=0)
         return bool(np.median(correlations) <= SHORT_RANGE)
 

@@ -112,14 +112,14 @@ class TileRows(Payload):
         for edges, stacks in zip(self.edges[:, at], self._stacks[:, at], strict=True):
             sides = [stacks[side][: int(edges[-1])] for side in (0, 1)]
             if own and len(sides[0]) < len(stacks[0]):
-                sides = [self._moved(side, len(side)) for side in sides]
+                sides = [self._copied(side) for side in sides]
             parts.append(Terms(sides[0], sides[1], edges[1:] - edges[:-1]))
         return LowRankTiles(*parts)
 
-    def _moved(self, stack: Array, capacity: int) -> Array:
-        moved = self.backend.empty((capacity, self.tile_size), stack.dtype)
-        moved[: len(stack)] = stack
-        return moved
+    def _copied(self, stack: Array) -> Array:
+        copied = self.backend.empty(stack.shape, stack.dtype)
+        copy(Blocks.of(copied, self.backend), Blocks.of(stack, self.backend))
+        return copied
 
     def appended(self, column: Sequence[NewTerms | None]) -> TileRows:
         """These rows with one more tile each, given as its double and its single terms."""

@@ -11,7 +11,7 @@ from numba import float64, int64, njit, types
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 
-from tlrdask.backends.cpu.compiling import COMPILE, at, bits, doubles, entry, linked, readable
+from tlrdask.backends.cpu.compiling import COMPILE, bits, doubles, entry, linked, readable, words
 from tlrdask.backends.cpu.intrinsics import record, stacked
 from tlrdask.backends.cpu.pool import PART, cut, share
 from tlrdask.backends.interface import ADD, PIECE_BITS, PIECE_TERMS, TIMES, USERS_FUNCTION
@@ -136,34 +136,42 @@ def covariance(
     share(caller, _covariance_part, stacked(job), costs)
 
 
-@entry(int64(readable(float64, 2), int64[::1], float64[:, ::1]), fastmath={"contract"})
-def gaussian_pivots(points: Any, pivots: Any, scratch: Any) -> int:
-    """Pivoted Cholesky of exp(−‖x − y‖² / 2), for points with a row for each axis. Returns how many pivots it found.
+class _Clusters(NamedTuple):
+    points: int
+    axes: int
+    tile_size: int
+    pivots: int
+    most: int
+    rows: int
 
-    ``scratch`` has a row for each pivot, and one for the remaining diagonal.
-    """
-    axes, m = points.shape
-    diagonal = at(scratch, len(pivots) * m)
+
+@linked(PART, fastmath={"contract"})
+def _pivots_of_one(arguments: int, op: int, start: int, stop: int, whole: int, scratch: int) -> None:
+    if start:
+        return
+    points, axes, m, pivots, most, rows = record(arguments, 1, _Clusters)
+    rows += 8 * op * most * m
+    diagonal = doubles(scratch)
     for j in range(m):
         diagonal[j] = 1.0
-    for step in range(len(pivots)):
+    for step in range(most):
         chosen = 0
         for j in range(m):
             if diagonal[j] > diagonal[chosen]:
                 chosen = j
         if not diagonal[chosen] > _SMALLEST_PIVOT:
-            return step
-        pivots[step] = chosen
-        row = at(scratch, step * m)
+            return
+        words(pivots)[op * most + step] = chosen
+        row = doubles(rows + 8 * step * m)
         for axis in range(axes):
-            x = at(points, axis * m)
+            x = doubles(points + 8 * (op * axes + axis) * m)
             origin = x[chosen]
             for j in range(m):
                 row[j] = (x[j] - origin) ** 2 + (row[j] if axis else 0.0)
         for j in range(m):
             row[j] = _decay(0.5 * row[j])
         for earlier in range(step):
-            known = at(scratch, earlier * m)
+            known = doubles(rows + 8 * earlier * m)
             weight = known[chosen]
             for j in range(m):
                 row[j] -= weight * known[j]
@@ -171,4 +179,17 @@ def gaussian_pivots(points: Any, pivots: Any, scratch: Any) -> int:
         for j in range(m):
             row[j] *= scale
             diagonal[j] -= row[j] * row[j]
-    return len(pivots)
+
+
+@entry(types.void(readable(float64, 3), int64[:, ::1], float64[:, :, ::1], int64))
+def gaussian_pivots(points: Any, pivots: Any, rows: Any, caller: int) -> None:
+    """Pivoted Cholesky of exp(−‖x − y‖² / 2) on each cluster, whose points have a row for each axis.
+
+    ``rows`` gets the factors. Pivots that are not found stay as they were.
+    """
+    clusters, axes, m = points.shape
+    costs = np.empty(clusters, np.int64)
+    for op in range(clusters):
+        costs[op] = m * pivots.shape[1] ** 2 // 8 + 1
+    job = _Clusters(points.ctypes.data, axes, m, pivots.ctypes.data, pivots.shape[1], rows.ctypes.data)
+    share(caller, _pivots_of_one, stacked(job), costs)
