@@ -409,7 +409,7 @@ class _Construction:
         shape = choose_shape(
             Header("", self.layout, self.permutation, device, tol, dimension=self.dimension), config, resources
         )
-        self.groups = cyclic_groups(self.layout.tiles, shape.groups, shape.block)
+        self.groups = cyclic_groups(self.layout.tiles, shape.groups)
         self.lacks_points = points is None
 
     @property

@@ -31,16 +31,34 @@ class Job:
     load: Load = field(default_factory=Load)
     _turns: set[int] = field(default_factory=set)
     """The shards that have had a diagonal tile since loads were last compared."""
+    _holders: set[str] = field(default_factory=set)
+    """The workers that have or had a shard."""
+    _builds: Counter[int] = field(default_factory=Counter)
+    """How many builds of each shard's tiles have gone to other workers."""
 
     def worker_for(self, owner: int, workers: Collection[str]) -> str:
         """The worker of an owner, chosen anew if it has left. ``workers`` is not empty."""
         if owner not in self.owners:
             # Alike in all jobs, and group g with shard g: a matrix's diagonal tiles then lie where they are factored.
-            self.owners[owner] = sorted(workers)[max(owner, -1 - owner) % len(workers)]
+            self._give(owner, sorted(workers)[max(owner, -1 - owner) % len(workers)])
         elif self.owners[owner] not in workers:
             load = self._load(workers, owner)
-            self.owners[owner] = min(workers, key=lambda worker: (load[worker], worker))
+            self._give(owner, min(workers, key=lambda worker: (load[worker], worker)))
         return self.owners[owner]
+
+    def builder_for(self, shard: int, workers: Collection[str]) -> str:
+        """Who builds a shard's next tiles. Workers for which no shard was left each take turns at this for one."""
+        own, shards = self.worker_for(shard, workers), sorted(owner for owner in self.owners if owner >= 0)
+        builders = sorted(set(workers) - self._holders)[shards.index(shard) :: len(shards)]
+        if not builders:
+            return own
+        self._builds[shard] += 1
+        return builders[self._builds[shard] % len(builders)]
+
+    def _give(self, owner: int, worker: str) -> None:
+        self.owners[owner] = worker
+        if owner >= 0:
+            self._holders.add(worker)
 
     def share_with(self, newcomer: str, workers: Collection[str]) -> None:
         """Move owners from the busiest workers until the newcomer has its part."""
@@ -51,7 +69,7 @@ class Job:
                 if load[busiest] <= load[newcomer] + 1:
                     break
                 held = [owner for owner, worker in self.owners.items() if worker == busiest and (owner < 0) == kind]
-                self.owners[max(held)] = newcomer
+                self._give(max(held), newcomer)
 
     def after_turn(self, shard: int, workers: Collection[str], now: float) -> None:
         """Now and then, move a shard from a worker that holds the others up to one that has time for it."""
@@ -67,7 +85,7 @@ class Job:
         with_one_more = {worker: shares.get(worker, 0.0) * (count + 1) / count for worker, count in counts.items()}
         fastest = min(with_one_more, key=with_one_more.__getitem__)
         if shares.get(slowest, 0.0) >= _ALWAYS_BUSY and with_one_more[fastest] <= _WORTH_A_MOVE * shares[slowest]:
-            self.owners[max(owner for owner, worker in self.owners.items() if worker == slowest)] = fastest
+            self._give(max(owner for owner, worker in self.owners.items() if worker == slowest), fastest)
 
     def _load(self, workers: Collection[str], like: int) -> Counter[str]:
         # Shards are work, and groups of finished panels (negative owners) are memory: each is spread on its own.

@@ -20,6 +20,7 @@ STAGES = (
     "pick",
     "offer",
     "pivot",
+    "update",
     "diagonal",
     "lead",
     "row",
@@ -39,7 +40,7 @@ _SPELLINGS = {"diagonal": "diagonals", "compress": "compression"}
 PREFIXES = {stage: f"tlr-{_SPELLINGS.get(stage, stage)}" for stage in STAGES}
 _RANKS = {prefix: rank for rank, prefix in enumerate(PREFIXES.values())}
 # What every later column waits for runs before the far rows of any column.
-_URGENT = frozenset({"norms", "pick", "offer", "pivot", "diagonal", "lead"})
+_URGENT = frozenset({"norms", "pick", "offer", "pivot", "update", "diagonal", "lead"})
 _CHAINED = frozenset({"sample", "reduce", "orthogonalize", "rebatch", "project", "trsm", "step"})
 _BEFORE_ALL_COLUMNS = 2**13
 _MOST_TURNS = 2**13

@@ -106,7 +106,8 @@ class TlrPlugin(SchedulerPlugin):
             self._pins.pin(task, workers_for_pass(task, self._pins.allowed(task)))
         elif (place := parse_key(task.key)) and (workers := self._pins.allowed(task)):
             job = self.jobs.setdefault(place.job, Job())
-            self._pins.pin(task, {job.worker_for(place.owner, workers)})
+            choose = job.builder_for if place.stage == "compress" and place.owner >= 0 else job.worker_for
+            self._pins.pin(task, {choose(place.owner, workers)})
 
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:
         for job in self.jobs.values():

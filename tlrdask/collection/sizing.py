@@ -33,8 +33,8 @@ _THREADS_POWER = 0.85
 _SHARD_SECONDS = 0.25
 """A shard's part of a column takes at least this long, beyond those that a worker always has."""
 _MOST_SHARDS_ON_A_WORKER = 16
-_BLOCK_WEIGHT = 16
-_LONGEST_BLOCK = 8
+_LONGEST_STRIDE = 8
+_SCHEDULER_SHARE = 0.1
 _UNLIMITED = 2**62
 # Dense copies of a tile that a task holds at once.
 _TILES_IN_FLIGHT = 6
@@ -52,6 +52,8 @@ class Resources:
     workers: int
     """0 without a cluster."""
     worker_memory: int
+    requested: int = 0
+    """How many workers the cluster has asked for, of which some may still wait in a queue."""
 
     @classmethod
     def find(cls) -> Resources:
@@ -62,10 +64,11 @@ class Resources:
         if not isinstance(client, distributed.Client):
             return cls(dask.config.get("num_workers", None) or CPU_COUNT, 0, MEMORY_LIMIT)
         workers = () if client.asynchronous else client.scheduler_info(n_workers=-1)["workers"].values()
+        requested = len(client.cluster.plan) if isinstance(client.cluster, distributed.SpecCluster) else 0
         if not workers:
-            return cls(_WORKERS_OF_AN_UNKNOWN_CLUSTER, _WORKERS_OF_AN_UNKNOWN_CLUSTER, _UNLIMITED)
+            return cls(_WORKERS_OF_AN_UNKNOWN_CLUSTER, _WORKERS_OF_AN_UNKNOWN_CLUSTER, _UNLIMITED, requested)
         memory = max(worker["memory_limit"] or _UNLIMITED for worker in workers)
-        return cls(sum(worker["nthreads"] for worker in workers), len(workers), memory)
+        return cls(sum(worker["nthreads"] for worker in workers), len(workers), memory, requested)
 
     def groups(self, layout: Layout) -> int:
         """In how many groups the panels are kept. Each costs a solve two tasks, one after the other."""
@@ -102,19 +105,18 @@ def choose_shards(pace: Pace, resources: Resources, device: str) -> int:
     if workers:
         affordable = min(int(pace.column_seconds / workers / _SHARD_SECONDS), _MOST_SHARDS_ON_A_WORKER)
         on_a_worker = max(affordable, 2 if device == "cpu" else 1)
-        shards = max(1, min(workers * on_a_worker, pace.layout.tiles // 2))
+        shards = max(1, min(max(workers * on_a_worker, resources.requested), pace.layout.tiles // 2))
     logger.debug("%d shards for %d tile rows on %d workers", shards, pace.layout.tiles, workers)
     return shards
 
 
-def choose_block(pace: Pace, resources: Resources, shards: int) -> int:
-    """Longer blocks have fewer tasks and hops, but put more tiles on the critical path and balance the shards worse."""
+def choose_stride(pace: Pace, resources: Resources, shards: int) -> int:
+    """Longer strides spare the scheduler, but every worker holds the finished rows of a stride."""
     workers = resources.workers
-    overhead = (shards + workers + 1) * TASK_SECONDS
-    wanted = round(math.sqrt(_BLOCK_WEIGHT * overhead * workers / pace.column_seconds))
-    block = max(1, min(wanted, _LONGEST_BLOCK, pace.layout.tiles // (4 * shards)))
-    logger.debug("blocks of %d tile rows, for columns of about %.2g s", block, pace.column_seconds)
-    return block
+    wanted = (shards + workers) * TASK_SECONDS * workers / (_SCHEDULER_SHARE * pace.column_seconds)
+    stride = max(1, min(round(wanted), _LONGEST_STRIDE, pace.layout.tiles // 16))
+    logger.debug("strides of up to %d columns, each of about %.2g s", stride, pace.column_seconds)
+    return stride
 
 
 def check_layout(layout: Layout, resources: Resources, *, memory: bool) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 from tlrdask.backends import Device
 from tlrdask.collection.config import Config
 from tlrdask.collection.header import Header
-from tlrdask.collection.sizing import Resources, choose_block, choose_shards, logger
+from tlrdask.collection.sizing import Resources, choose_shards, choose_stride, logger
 from tlrdask.compress.column import CompressSpec
 from tlrdask.graph.shape import GraphSpec, Pace
 from tlrdask.linalg.spec import FactorSpec
@@ -49,8 +49,8 @@ def choose_shape(header: Header, config: Config, resources: Resources, *, is_piv
     shards = min(config.shards or choose_shards(pace, resources, header.device), layout.tiles)
     # A lone shard has nobody to hurry for. With pivoting, no row is known to be next.
     lookahead = config.lookahead and shards > 1 and not is_pivoted
-    # Without lookahead, the other shards would wait for the whole of a block.
-    block = config.stride or choose_block(pace, resources, shards) if lookahead else 1
-    shape = GraphSpec(shards, block, resources.groups(layout), config.fuse, lookahead, resources.workers, pace)
+    # Without lookahead, the other shards would wait for the whole of a stride.
+    stride = config.stride or choose_stride(pace, resources, shards) if lookahead else 1
+    shape = GraphSpec(shards, stride, resources.groups(layout), config.fuse, lookahead, resources.workers, pace)
     logger.debug("%s", shape)
     return shape

@@ -48,12 +48,12 @@ class Model:
         rate = self.survey.rates.thin * speed
         building = _BUILDING_IN_A_RUN * self.survey.build_seconds / speed
         work = building + (workload.tile_flops.sum() + workload.diagonal_flops) / rate
-        # With lookahead a worker also has its turns at the lead and the corner.
-        parties = math.ceil(shape.shards / workers) + 2 * shape.lookahead / workers
+        # With lookahead a worker also has its turns at the lead.
+        parties = math.ceil(shape.shards / workers) + shape.lookahead / workers
         limits = {"arithmetic": work / workers + parties * tiles * _PYTHON_SECONDS}
         if resources.workers:
-            on_path = workload.diagonal_flops + workload.tile_flops[: math.ceil(1.5 * shape.block)].sum()
-            limits["the critical path"] = on_path / rate + tiles * (_PYTHON_SECONDS + _HOP_SECONDS / shape.block)
+            on_path = workload.diagonal_flops + workload.tile_flops[:2].sum()
+            limits["the critical path"] = on_path / rate + tiles * (_PYTHON_SECONDS + _HOP_SECONDS)
             limits["the scheduler"] = shape.count_tasks(is_pivoted=False) * TASK_SECONDS
             limits["the network"] = workload.nbytes * (1 - 1 / workers) / _BYTES_A_SECOND
         return limits

@@ -69,11 +69,12 @@ def _after(panel: Panel, committed: Any) -> Panel:
 class Epochs:
     """Adds the writing tasks to a factorization's layer as its columns are added."""
 
-    def __init__(self, layer: Layer, checkpoint: Checkpoint, deal: Deal, owners: Sequence[int]) -> None:
+    def __init__(self, layer: Layer, checkpoint: Checkpoint, deal: Deal, stride: int, owners: Sequence[int]) -> None:
         """``owners`` are those of the finished rows."""
         self._layer, self._writer, self._tiles, self._owners = layer, checkpoint.writer, deal.stop, owners
-        self._block = deal.length
-        self._length = self._block * max(1, round(deal.stop / _EPOCHS / self._block))
+        self._length = max(stride, round(deal.stop / _EPOCHS))
+        # Far rows may be a stride behind.
+        self._grace = max(1 + stride, self._length)
         self._start, self._chain = len(checkpoint.order), checkpoint.chain
         self._due: dict[int, TaskRef] = {}
 
@@ -96,7 +97,7 @@ class Epochs:
             where = stop, party.owner, _SHARD if party.turn else _LOOKAHEAD, party.half
             written.append(layer.place("checkpoint", where, writer.write_unfinished, start, party.state, party.half))
         self._chain = layer.place("checkpoint", (stop, self._owners[k], _COMMIT), _commit, writer, self._chain, written)
-        self._start, self._due[stop + max(2 * self._block, self._length)] = stop, self._chain
+        self._start, self._due[stop + self._grace] = stop, self._chain
         if stop == self._tiles:
             # Dask drops whatever the result does not depend on.
             panels[k] = layer.place("checkpoint", (stop, self._owners[k], _LAST_ROW), _after, panels[k], self._chain)

@@ -3,9 +3,9 @@
     row k ───────┬─> sample ─> reduce ─> orthogonalize ─> rebatch ─> project ─> trsm ─> rows
                  └─> diagonal ──────────────────────────────────────────────────┘
 
-A block's rows take the previous block's columns as the lead, and then their own as the corner. Joined, all that is one
-``tlr-lead``, so the critical path has one hop for each block. Without lookahead there are no teams to join, and the
-diagonal tile is factored while the tiles below it are sampled.
+Row k + 1 leaves its shard as the lead. Its tile in column k and its diagonal tile are one ``tlr-lead``, and those tasks
+are the critical path. Without lookahead there are no teams to join, and the diagonal tile is factored while the tiles
+below it are sampled.
 
 LU has all of this twice, for the rows of L and of Uᵀ. The two halves meet in the diagonal tile, and exchange row k.
 """
@@ -26,7 +26,7 @@ from tlrdask.graph.plan import Plan
 from tlrdask.graph.shape import GraphSpec
 from tlrdask.graph.stages import Reporter, Stages
 from tlrdask.graph.supply import supply_of
-from tlrdask.graph.sweep import Deal, Party, Tiles, sweep
+from tlrdask.graph.sweep import Deal, Party, Tiles, columns_to_wait, sweep
 from tlrdask.linalg import pivoting
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.store.checkpoint import Checkpoint
@@ -56,16 +56,17 @@ class _Half:
 
     index: int
     shards: dict[int, Party] = field(default_factory=dict)
-    corner: Party | None = None
+    current: Party | None = None
+    """The last column's lead."""
     lead: Party | None = None
 
     @property
     def parties(self) -> list[Party]:
-        return [party for party in (self.corner, self.lead, *self.shards.values()) if party]
+        return [party for party in (self.lead, *self.shards.values()) if party]
 
     def holder(self, owner: int) -> Party:
         """The party with the current row, unless pivoting chooses that."""
-        return self.corner or self.shards.get(owner) or next(iter(self.shards.values()))
+        return self.current or self.shards.get(owner) or next(iter(self.shards.values()))
 
 
 class _Factorization:
@@ -81,21 +82,23 @@ class _Factorization:
         self._plan, self._matrix, self._spec, self._shape, self._checkpoint = plan, matrix, spec, shape, checkpoint
         self._reporter = Reporter(plan.job, spec)
         self._finished = checkpoint.order if checkpoint else ()
-        self._deal = Deal(len(self._finished), spec.layout.tiles, shape.block, shape.shards)
+        self._deal = Deal(len(self._finished), spec.layout.tiles, 1, shape.shards)
         self._keepers = list(owners_of(groups).values())
         """The owner of each finished row."""
-        self._epochs = Epochs(plan, checkpoint, self._deal, self._keepers) if checkpoint else None
+        self._epochs = Epochs(plan, checkpoint, self._deal, shape.stride, self._keepers) if checkpoint else None
         self._digests = {group[-1]: TaskRef(digest_key(plan.job, g, group)) for g, group in enumerate(groups)}
         """By the last row of each group."""
         self._halves = [_Half(index) for index in range(2 if spec.method == "lu" else 1)]
         self._rows: dict[int, np.ndarray] = {}
         """Those that each shard started with."""
+        self._updated: dict[int, TaskRef] = {}
+        """The matrix's diagonal tiles that have been updated ahead."""
         self.stages = Stages(self._reporter, tasks.FactorTiles)
         self.supply = supply_of(plan, matrix, spec, shape, self._deal)
         self.panels: list[TaskRef] = []
 
     def start(self, label: str) -> list[range]:
-        """Add the shards, and what a checkpoint has of the factor. Returns the blocks of columns that are left."""
+        """Add the shards, and what a checkpoint has of the factor. Returns a block for each column that is left."""
         plan, spec, checkpoint, first = self._plan, self._spec, self._checkpoint, len(self._finished)
         start = (resume, self._reporter, label, self._finished) if first else (self._reporter.start, label)
         started = plan.place("start", (first, 0), *start, *self.supply.first())
@@ -118,21 +121,29 @@ class _Factorization:
         return self._plan.place("shard", where, tasks.new_shard, self._spec, rows, started, panels)
 
     def begin_block(self, block: range) -> None:
-        self._far = range(self._spec.layout.tiles)
+        k, tiles = block.start, self._spec.layout.tiles
+        self._far = range(k + 2 if self._shape.lookahead else 0, tiles)
         if not self._shape.lookahead:
             return
-        self._far = range(self._deal.block_of(block.stop).stop, self._far.stop)
         for half in self._halves:
-            half.corner = half.lead or self._leaving(half, block.start)
-            half.lead = self._leaving(half, block.stop) if block.stop < self._far.stop else None
+            half.current = half.lead or self._leaving(half, k)
+            half.lead = self._leaving(half, k + 1) if k + 1 < tiles else None
             for s, party in half.shards.items():
-                party.turn = 1 + (s - self._deal.owner(self._far.start)) % self._shape.shards
-                party.team = make_key("step", self._plan.job, block.start, s, party.turn)
+                party.turn = 1 + (s - self._far.start) % self._shape.shards
+                wait = columns_to_wait(party.turn, self._shape.stride)
+                party.team = make_key("step", self._plan.job, k + wait, s, party.turn - wait)
+        if k and self._far and self._shape.updates_ahead and not self._spec.compensate:
+            self._update_ahead(self._far.start)
 
     def _leaving(self, half: _Half, i: int) -> Party:
-        """The block that starts at row i."""
         s = self._deal.owner(i)
         return Party(s, 0, half.shards[s].state, make_key("lead", self._plan.job, i, s), half.index)
+
+    def _update_ahead(self, i: int) -> None:
+        """Take all but two tiles of row i from its diagonal tile, off the critical path."""
+        s = self._deal.owner(i)
+        inputs = self._spec, [half.shards[s].state for half in self._halves], i, self.supply.column(i, s)
+        self._updated[i] = self._plan.place("update", (i, s), tasks.update_ahead, *inputs)
 
     def begin_column(self, k: int) -> list[Party]:
         plan, s = self._plan, self._deal.owner(k)
@@ -142,7 +153,7 @@ class _Factorization:
         if k - 2 in self._digests and not (self._shape.workers or self._shape.lookahead):
             # A single thread takes the newest task first. It would put off the digests, and keep all rows to the end.
             after = [*after, self._digests[k - 2]]
-        supplied = self.supply.column(k, s)
+        supplied = self._updated.pop(k, None) or self.supply.column(k, s)
         with plan.team(holder.team):
             if self._spec.pivot:
                 self._current = [self._pivot(k, holder.owner)]
@@ -171,11 +182,7 @@ class _Factorization:
         """Where the party's rows lie, among those of the shard that it came from."""
         if self._spec.pivot:
             return self._far
-        if party.turn:
-            return range(max(k + 1, self._far.start), self._far.stop)
-        block = self._deal.block_of(k)
-        is_corner = party is self._halves[party.half].corner
-        return range(k + 1, block.stop) if is_corner else self._deal.block_of(block.stop)
+        return range(max(k + 1, self._far.start), self._far.stop) if party.turn else range(k + 1, k + 2)
 
     def _count(self, k: int, party: Party) -> int:
         if self._spec.pivot:  # Any rows may be left.

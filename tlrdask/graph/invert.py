@@ -37,6 +37,8 @@ from tlrdask.tiles.shard import Shard
 
 # Columns of L are copies, so only this many are made before they are needed, or two blocks.
 _AHEAD = 4
+_FEWEST_BLOCKS = 4
+"""Of a shard."""
 
 
 class _InverseTiles:
@@ -113,8 +115,10 @@ def _kept(panel: MatrixPanel) -> MatrixPanel:
 
 
 def invert(job: str, factor: LazyPanels, spec: FactorSpec, shape: GraphSpec) -> LazyPanels:
-    plan, groups = Plan(job), cyclic_groups(spec.layout.tiles, shape.groups, shape.block)
-    deal = Deal(0, spec.layout.tiles, shape.block, shape.shards)
+    # Long blocks would balance the shards badly.
+    block = max(1, min(shape.stride, spec.layout.tiles // (_FEWEST_BLOCKS * shape.shards)))
+    plan, groups = Plan(job), cyclic_groups(spec.layout.tiles, shape.groups, block)
+    deal = Deal(0, spec.layout.tiles, block, shape.shards)
     method = _Inversion(plan, factor, spec, shape, deal)
     sweep(plan, shape, method, deal.blocks)
     panels = method.panels(groups)

@@ -52,14 +52,19 @@ class GraphSpec:
     """The choices that change the graph. They change the result only by rounding."""
 
     shards: int
-    block: int
-    """How many consecutive rows are dealt out together."""
+    stride: int
+    """The most columns that far rows take in one task."""
     groups: int
     fuse: bool | Literal["auto"]
     lookahead: bool
     workers: int
     """0 without a cluster."""
     pace: Pace
+
+    @property
+    def updates_ahead(self) -> bool:
+        """It shortens the critical path, which two workers hardly wait for."""
+        return self.lookahead and self.workers > 2
 
     def pays_for_stages(self, chain_seconds: float) -> bool:
         """Only a cluster has a plugin to re-batch between stages, and a dashboard to show them."""
@@ -71,5 +76,6 @@ class GraphSpec:
         tiles = self.pace.layout.tiles
         longest = self.pace.chain_seconds(tiles // 2, tiles // (2 * self.shards))
         is_apart = self.pays_for_stages(longest) if self.fuse == "auto" else not self.fuse
-        for_a_shard = len(STAGES) if is_apart else 1 / self.block if self.lookahead else 2
-        return int(tiles * (5 + (self.shards + 2) * (for_a_shard + 2 * is_pivoted) + self.workers / self.block))
+        for_a_shard = len(STAGES) if is_apart else 1 / self.stride if self.lookahead else 2
+        steps = (self.shards + 1) * (for_a_shard + 2 * is_pivoted) + math.log2(self.stride)
+        return int(tiles * (5 + steps + self.workers / self.stride))

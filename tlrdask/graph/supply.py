@@ -29,7 +29,7 @@ from tlrdask.tiles.panel import MatrixColumn, MatrixPanel, both_halves, by_half,
 from tlrdask.tiles.payload import Payload
 from tlrdask.tiles.work import Work
 
-# Tiles are built this many columns before they are needed, or two blocks, and no sooner.
+# Tiles are built this many columns before they are needed, or two strides, and no sooner.
 _AHEAD = 6
 # Cutting a kept matrix into shares may add this many tasks to each column.
 _MOST_CUTS = 16
@@ -121,8 +121,9 @@ class _Built:
 
     reads_panels = False
 
-    def __init__(self, plan: Plan, source: Source, spec: CompressSpec, deal: Deal, workers: int) -> None:
-        self._plan, self._deal, self._workers = plan, deal, workers
+    def __init__(self, plan: Plan, source: Source, spec: CompressSpec, shape: GraphSpec, deal: Deal) -> None:
+        self._plan, self._deal, self._stride = plan, deal, shape.stride
+        self._workers = max(1, min(shape.workers, shape.shards))
         # A source of its own: where the graph meets the persisted matrix, that takes the lazy one's place.
         self._source = plan.hold(f"tlr-source-{plan.job}", source)
         self._spec = plan.place("start", (0, 0, 1), CompressSpec.for_source, spec, self._source)
@@ -135,15 +136,18 @@ class _Built:
         self._diagonals[k] = diagonal
 
     def column(self, k: int, shard: int) -> TaskRef:
-        deal, block, worker = self._deal, self._deal.block_of(k), shard % self._workers
-        due = block.start - max(_AHEAD, 2 * deal.length)
+        deal, worker = self._deal, shard % self._workers
+        # The first columns come in shorter strides, since everything waits for them.
+        length = 1 << max(1, min(k, self._stride)).bit_length() - 1
+        columns = replace(deal, length=length).block_of(k)
+        due = columns.start - max(_AHEAD, 2 * length)
         after = [self._diagonals[due]] if due in self._diagonals else []
         # The worker's shards take turns, so that building follows them if they move.
         owners = range(worker, deal.shards, self._workers)
-        where = max(due, 0), owners[block.start // deal.length % len(owners)], block.start
+        where = max(due, 0), owners[columns.start // length % len(owners)], columns.start
         rows = _Rows(deal, self._workers, worker)
         return self._plan.place(
-            "compress", where, _build, self._plan.job, self._source, self._spec, block, rows, *after
+            "compress", where, _build, self._plan.job, self._source, self._spec, columns, rows, *after
         )
 
 
@@ -187,4 +191,4 @@ def supply_of(plan: Plan, matrix: LazyPanels, spec: FactorSpec, shape: GraphSpec
     ingredients = None if spec.pivot else ingredients_of(matrix)
     if ingredients is None:
         return _Read(plan, matrix, spec, shape, deal)
-    return _Built(plan, *ingredients, deal, max(1, min(shape.workers, shape.shards)))
+    return _Built(plan, *ingredients, shape, deal)

@@ -90,6 +90,11 @@ def sweep(plan: Plan, shape: GraphSpec, method: Method, blocks: Iterable[range])
             method.end_column(k)
 
 
+def columns_to_wait(turn: int, stride: int) -> int:
+    """How many more columns a shard takes in the same task. Its strides shorten as its turn comes nearer."""
+    return (turn - (1 << turn.bit_length() - 1)) % stride
+
+
 @dataclass(frozen=True)
 class Deal:
     """Rows up to ``stop``, in blocks that go to the shards in turn. Those before ``first`` are done already."""

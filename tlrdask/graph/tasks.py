@@ -14,11 +14,20 @@ from tlrdask.graph.supply import Supplied, panel_of
 from tlrdask.linalg import pivoting, step
 from tlrdask.linalg.ara import Ara, AraState
 from tlrdask.linalg.batching import Chooser
-from tlrdask.linalg.diagonal import factor_diagonal
+from tlrdask.linalg.diagonal import factor_diagonal, updated_ahead
 from tlrdask.linalg.lu import factor_lu_diagonal
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.tiles.low_rank import LowRankTiles
-from tlrdask.tiles.panel import Diagonal, FactorPanel, Halves, MatrixPanel, both_halves, by_half, from_halves
+from tlrdask.tiles.panel import (
+    Diagonal,
+    FactorPanel,
+    Halves,
+    MatrixColumn,
+    MatrixPanel,
+    both_halves,
+    by_half,
+    from_halves,
+)
 from tlrdask.tiles.shard import CurrentRow, Shard
 from tlrdask.tiles.work import Work
 
@@ -61,6 +70,10 @@ def new_shard(spec: FactorSpec, rows: Sequence[int], started: None, panels: list
     empty = LowRankTiles.empty(spec.backend, spec.layout.tile_size)
     shard = Shard.of(dict.fromkeys(rows, empty), (), np.zeros(0, np.int64))
     return pivoting.with_panels(spec, shard, panels) if panels else shard
+
+
+def update_ahead(spec: FactorSpec, shards: list[Shard], index: int, supplied: Supplied) -> MatrixColumn:
+    return updated_ahead(spec, panel_of(supplied, index), [shard.release(index, own=False) for shard in shards])
 
 
 def diagonal(reporter: Reporter, current: CurrentRow, supplied: Supplied | None, *after: Any) -> Diagonal:

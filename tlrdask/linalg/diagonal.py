@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,17 @@ from tlrdask.linalg.ara import compress_dense
 from tlrdask.linalg.expressions import LowRankSums
 from tlrdask.linalg.phase import complex_phase
 from tlrdask.linalg.spec import FactorSpec
-from tlrdask.tiles.panel import Diagonal, MatrixPanel, Mixing, mirrored
+from tlrdask.tiles.low_rank import LowRankTiles
+from tlrdask.tiles.panel import (
+    Diagonal,
+    MatrixColumn,
+    MatrixPanel,
+    Mixing,
+    both_halves,
+    from_halves,
+    mirrored,
+    whole_diagonal,
+)
 from tlrdask.tiles.shard import CurrentRow
 from tlrdask.tiles.work import Work
 
@@ -32,7 +44,7 @@ NO_PIVOTING = (
 
 
 def factor_diagonal(spec: FactorSpec, current: CurrentRow, panel: MatrixPanel) -> Diagonal:
-    backend, work, size = spec.backend, Work(), spec.layout.size(current.index)
+    backend, work, size = spec.backend, work_ahead(panel), spec.layout.size(current.index)
     notes = {"shift": spec.shift_for(panel), "rounding": spec.accuracy(panel).rounding * panel.unit}
     with work.phase("diagonal") as phase:
         norm, mixing = panel.norm + notes["shift"] / panel.unit, None
@@ -88,31 +100,54 @@ def _updated(
         notes["compensation"] = float(compensation.max()) * panel.unit
         added = added + compensation
     else:
-        update_dense(current, tile)
+        update_dense(current, tile, first=panel.subtracted)
     if spec.compensate or added:
         tile.reshape(-1)[:: size + 1] += added
     return tile
 
 
-def update_dense(current: CurrentRow, tile: Array, upper: CurrentRow | None = None) -> None:
+def update_dense(current: CurrentRow, tile: Array, upper: CurrentRow | None = None, first: int = 0) -> None:
     """updateDense: take Σⱼ L_kj Σⱼ L_kjᵀ from the lower triangle of ``tile``. What is above it is left undefined.
 
-    Given the ``upper`` row, of Uᵀ, take Σⱼ L_kj U_jk from the whole tile.
+    Given the ``upper`` row, of Uᵀ, take Σⱼ L_kj U_jk from the whole tile. The sum starts at j = ``first``.
     """
     right = upper or current
-    size, out, left = len(tile), Blocks.of(tile), [run.as_batch() for run in current.low_rank.runs]
-    update = LowRankSums((), left, right.signed.runs, np.zeros(1), (), current.oversized or right.oversized)
+    rows = current.low_rank, right.signed
+    x, y = (row.window(first, len(current.order) - first) for row in rows) if first else rows
+    size, out, left = len(tile), Blocks.of(tile), [run.as_batch() for run in x.runs]
+    update = LowRankSums((), left, y.runs, np.zeros(1), (), current.oversized or right.oversized)
     starts = np.arange(0, size, _STRIP)
     heights = np.minimum(_STRIP, size - starts)
     widths = starts + heights if upper is None else np.full(len(starts), size)
     target = out.row_range(starts, heights)
-    u_right = [run.as_batch().u for run in right.low_rank.runs]
+    u_right = [run.as_batch().u for run in y.runs]
     for weights, u in update.through_couplings(ALL, update.couple(ALL), u_right):
         strips, columns = u.T.row_range(starts, heights), weights.column_range(0, widths)
         if weights.itemsize >= out.itemsize:
             multiply(target, strips, columns, -1.0, add=True)
         else:
             copy(target, product(strips, columns, SINGLE), -1.0, add=True)
+
+
+def updated_ahead(spec: FactorSpec, column: MatrixColumn, rows: Sequence[CurrentRow]) -> MatrixColumn:
+    """The column's diagonal tile alone, less the update from an unfinished row of L, and in LU from one of Uᵀ."""
+    backend, size, work = spec.backend, spec.layout.size(rows[0].index), Work()
+    with work.phase("diagonal"):
+        tile = whole_diagonal(column, size) if len(rows) == 2 else backend.unpack(both_halves(column)[0].diagonal, size)
+        update_dense(rows[0], tile, rows[1] if len(rows) == 2 else None)
+        triangles = [backend.pack(side) for side in (tile, tile.T)[: len(rows)]]
+    nothing, count = LowRankTiles.empty(backend, spec.layout.tile_size), len(rows[0].order)
+    return from_halves(
+        [
+            replace(panel, diagonal=packed, low_rank=nothing, work=work, subtracted=count)
+            for panel, packed in zip(both_halves(column), triangles, strict=False)
+        ]
+    )
+
+
+def work_ahead(panel: MatrixPanel) -> Work:
+    """New counters, which start with what `updated_ahead` did."""
+    return Work() + panel.work if panel.subtracted else Work()
 
 
 def _subtract_compensated(spec: FactorSpec, current: CurrentRow, tile: Array, accuracy: Accuracy) -> Array:

@@ -16,12 +16,11 @@ from scipy.linalg import lapack
 
 from tlrdask.backends import Array
 from tlrdask.linalg.accuracy import EPSILON
-from tlrdask.linalg.diagonal import NO_PIVOTING, checked_growth, update_dense
+from tlrdask.linalg.diagonal import NO_PIVOTING, checked_growth, update_dense, work_ahead
 from tlrdask.linalg.phase import complex_phase, phase_of
 from tlrdask.linalg.spec import FactorSpec
 from tlrdask.tiles.panel import Diagonal, Halves, MatrixPanel, both_halves, whole_diagonal
 from tlrdask.tiles.shard import CurrentRow
-from tlrdask.tiles.work import Work
 
 _POWER_ITERATIONS = 3
 
@@ -30,13 +29,13 @@ def factor_lu_diagonal(
     spec: FactorSpec, lower: CurrentRow, upper: CurrentRow, column: MatrixPanel | Halves[MatrixPanel]
 ) -> Halves[Diagonal]:
     """``lower`` and ``upper`` are row k of L and of Uᵀ. LAPACK factors the tile on the host, whatever the device."""
-    backend, size, work = spec.backend, spec.layout.size(lower.index), Work()
     panel = max(both_halves(column), key=lambda half: half.norm)
+    backend, size, work = spec.backend, spec.layout.size(lower.index), work_ahead(panel)
     with work.phase("diagonal") as phase:
         growth = checked_growth(spec, lower.index, lower.heaviest_term() * upper.heaviest_term(), panel)
         norm = panel.norm * max(1.0, growth)
         tile = whole_diagonal(column, size)
-        update_dense(lower, tile, upper)
+        update_dense(lower, tile, upper, panel.subtracted)
         tile = backend.to_host(tile)
         factors, swaps, _ = lapack.dgetrf(tile)
         pivots = factors.diagonal().copy()

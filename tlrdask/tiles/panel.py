@@ -31,6 +31,8 @@ class MatrixPanel(Payload):
     norm: float
     """A bound on the norms of the column's tiles, in storage units."""
     work: Work = field(default_factory=Work)
+    subtracted: int = 0
+    """On its way to the diagonal step: how many tiles of its row of L have updated the diagonal tile."""
 
     @property
     def tiles(self) -> np.ndarray:

@@ -70,10 +70,11 @@ class Shard(Payload):
     def low_ranks(self) -> dict[int, LowRankTiles]:
         return {i: self.tiles.row(at) for at, i in enumerate(self.rows.tolist())}
 
-    def release(self, index: int) -> CurrentRow:
+    def release(self, index: int, *, own: bool = True) -> CurrentRow:
+        """Without ``own`` the row is a view, which keeps its spare room alive."""
         at = self.rows.tolist().index(index)
-        own = self.tiles.row(at, own=True), bool(self.oversized[at]), self.panels.get(index)
-        return CurrentRow(index, *own, self.order, self.signs, self.lineage, self.work)
+        row = self.tiles.row(at, own=own), bool(self.oversized[at]), self.panels.get(index)
+        return CurrentRow(index, *row, self.order, self.signs, self.lineage, self.work)
 
 
 @dataclass(frozen=True, eq=False)
