@@ -1,4 +1,4 @@
-"""Graphs for many workers: shards, blocks and stages, against dense references."""
+"""Graphs for many workers: shards, strides and stages, against dense references."""
 
 import pickle
 import shutil
@@ -12,11 +12,13 @@ from dask.utils import key_split
 from scipy.spatial.distance import cdist
 
 import tlrdask as tlr
+from tests.general import problems
 from tests.support import exponential, factor_error, random_points
 from tlrdask.cluster import link
 from tlrdask.cluster.keys import parse_key
 from tlrdask.cluster.serialization import Results
 from tlrdask.collection.sizing import Resources
+from tlrdask.graph.sweep import columns_to_wait
 from tlrdask.tiles.panel import FactorPanel
 from tlrdask.tiles.shard import CurrentRow
 
@@ -94,6 +96,46 @@ def test_joining_steps_changes_no_bit(A):
 
 def stages_of(lazy):
     return [place.stage for place in map(parse_key, lazy.__dask_graph__()) if place]
+
+
+@pytest.fixture(params=[2, 3, 8])
+def workers(request, monkeypatch):
+    """The graph is that of so many workers. From three on, diagonal tiles are updated ahead."""
+    monkeypatch.setattr(Resources, "find", lambda: Resources(request.param, request.param, 2**40))
+    return request.param
+
+
+@pytest.mark.parametrize("options", [{}, {"shift": 0.5}, {"compensate": True}], ids=str)
+def test_cholesky_on_any_number_of_workers(A, workers, options):
+    F = tlr.cholesky(A, **options)
+    assert ("update" in stages_of(F)) == (workers > 2 and "compensate" not in options)
+    F, shifted = F.compute(), DENSE + options.get("shift", 0) * np.eye(600)
+    assert factor_error(F, shifted) <= 10 * TOL + F.report.compensation
+
+
+@pytest.mark.parametrize("method", ["cholesky", "ldl", "lu"])
+def test_every_method_and_device_updates_ahead(method, default_device, monkeypatch):
+    monkeypatch.setattr(Resources, "find", lambda: Resources(3, 3, 2**40))
+    points = problems.POINTS
+    dense = {"cholesky": exponential(points), "ldl": cdist(points, points), "lu": problems.dense("real")}[method]
+    matrix = tlr.from_array(dense, points, tol=TOL, tile_size=28, symmetric=method != "lu")
+    F = getattr(tlr, method)(matrix)
+    assert stages_of(F).count("update") == 3
+    assert problems.error(F.compute(), dense) <= 10 * TOL
+
+
+def test_updating_ahead_counts_its_work_once(A, plain, workers):
+    flops = tlr.cholesky(A).compute().report.flops["diagonal"]
+    assert flops == pytest.approx(plain.report.flops["diagonal"], rel=0.05)
+
+
+@pytest.mark.parametrize("stride", [1, 2, 3, 8])
+def test_no_stride_keeps_a_row_from_its_turn(stride):
+    """A task must end before its shard's next row leads, and must be the same task in each of its columns."""
+    for turn in range(1, 70):
+        wait = columns_to_wait(turn, stride)
+        assert 0 <= wait < min(stride, turn)
+        assert not wait or columns_to_wait(turn - 1, stride) == wait - 1
 
 
 def columns_factored(lazy):
@@ -177,7 +219,7 @@ def test_workers_get_only_their_share_of_a_kept_matrix(A, monkeypatch, workers, 
 
 
 @pytest.mark.parametrize(("first", "kept", "second"), [(SHAPES[1], 4, {}), (SHAPES[0], 5, SHAPES[2])], ids=str)
-def test_a_checkpoint_resumes_on_another_shape(A, tmp_path, first, kept, second):
+def test_a_checkpoint_resumes_on_another_shape(A, tmp_path, workers, first, kept, second):
     with settings(**first):
         tlr.cholesky(A, checkpoint=tmp_path).compute()
     shutil.rmtree(tmp_path / f"columns-{kept}")

@@ -9,7 +9,8 @@
 | 4,096 observations | lets Dask cut empty arrays into chunks | here, and below it in `gp/` |
 | 4,097 rows | expands a matrix in several chunks | here |
 | 2 threads | gives work to the pool, and builds the matrix ahead | here, `test_contract.py`, `test_workflows.py` |
-| 2 workers | deals the rows out in blocks | `test_graph_shapes.py` |
+| 2 shards | looks ahead, and lets far rows take strides | `test_graph_shapes.py` |
+| 3 workers | updates diagonal tiles ahead | `test_graph_shapes.py` |
 | 2,049 rows of a Dask array | compresses it in several blocks | here |
 | 1,025 points in `sample_y` | draws through a factor | here |
 | 2¹⁴ observations | predicts through the border | `gp/test_prediction.py`, with the limit lowered |

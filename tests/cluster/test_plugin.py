@@ -102,6 +102,26 @@ def test_workers_that_join_or_replace_one_get_shards(count, grown, dimension):
         assert {job.worker_for(shard, workers) for shard in shards} == set(workers)
 
 
+@pytest.mark.parametrize("grown", [4, 5, 8, 23])
+def test_workers_for_which_no_shard_is_left_build_the_tiles(grown):
+    job, workers = Job(), ["000", "001"]
+    for shard in range(4):
+        job.worker_for(shard, workers)
+    for newcomer in range(2, grown):
+        workers.append(f"{newcomer:03}")
+        job.share_with(workers[-1], workers)
+    holders = {job.worker_for(shard, workers) for shard in range(4)}
+    builders = {job.builder_for(shard, workers) for shard in range(4) for _ in range(grown)}
+    assert len(holders) == 4 and holders | builders == set(workers)
+    assert grown < 8 or not holders & builders
+
+
+def test_workers_that_wait_in_a_queue_have_shards_ready(client, shared_cluster, monkeypatch):
+    monkeypatch.setattr(type(shared_cluster), "plan", set(range(9)))
+    pace = Pace.expected(Layout(2**15, 512), 2, 1e-6, speed=1)
+    assert choose_shards(pace, Resources.find(), "cpu") == 9
+
+
 @pytest.mark.parametrize(("slowness", "left"), [(1.0, 4), (1.2, 4), (2.5, 2), (30.0, 0)])
 def test_a_slow_worker_is_left_fewer_shards(slowness, left):
     job, workers, now = Job(), ["fast", "slow"], 0.0

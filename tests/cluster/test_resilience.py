@@ -101,7 +101,7 @@ def test_a_worker_killed_in_any_stage_costs_only_time(client, cluster, tmp_path,
 
 @pytest.mark.parametrize(
     ("stages", "config"),
-    [("compression lead step", {}), ("share sample trsm", {"fuse": False})],
+    [("compression update lead step", {}), ("share sample trsm", {"fuse": False})],
 )
 def test_so_does_one_killed_in_the_graph_for_many_workers(client, cluster, tmp_path, monkeypatch, stages, config):
     monkeypatch.setattr(Resources, "find", lambda: Resources(6, 6, 2**40))
@@ -203,24 +203,28 @@ def test_stages_start_again_when_their_inputs_were_recomputed():
     assert stale.samples and summary.log_determinant == expected
 
 
-def test_a_worker_that_joins_gets_shards(client, cluster, tmp_path):
-    gate = tmp_path / "open"
+@pytest.mark.parametrize(("shards", "stage"), [(4, "lead"), (2, "compress")])
+def test_a_worker_that_joins_gets_a_shard_or_else_builds_tiles(client, cluster, tmp_path, shards, stage):
+    gate, here = tmp_path / "open", os.getpid()
 
     def gated(x, y):
-        wait_until(gate.exists)
+        wait_until(lambda: os.getpid() == here or gate.exists())
         return tlr.kernels.Exponential(0.2)(x, y)
 
     old = set(cluster.scheduler.workers)
     lazy_factor().logdet().compute()
-    with get_task_stream() as stream:
-        F = tlr.cholesky(tlr.from_kernel(gated, POINTS, tol=TOL, tile_size=100)).persist()
+    with get_task_stream() as stream, dask.config.set({"tlrdask.shards": shards}):
+        F = tlr.cholesky(tlr.from_kernel(gated, POINTS, tol=TOL, tile_size=50)).persist()
         wait_until(lambda: len(cluster.scheduler.plugins["tlrdask"].jobs) == 1)
         cluster.scale(3)
         client.wait_for_workers(3)
         gate.touch()
         assert factor_error(F, DENSE) <= 10 * TOL
-    stepping = {task["worker"] for task in stream.data if (place := parse_key(task["key"])) and place.stage == "lead"}
-    assert stepping > old
+    working = {task["worker"] for task in stream.data if (place := parse_key(task["key"])) and place.stage == stage}
+    new = set(cluster.scheduler.workers) - old
+    cluster.scale(2)
+    wait_until(lambda: len(client.nthreads()) == 2)
+    assert len(new) == 1 and working > new
 
 
 def test_workers_spill_and_finish():
