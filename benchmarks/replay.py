@@ -59,18 +59,24 @@ def placement(workers: int) -> Callable[[Key], int]:
     return lambda key: int(job.worker_for(place.owner, names)) if (place := parse_key(key)) else 0
 
 
-def _rates(tasks: list[Recorded], machine: Machine) -> list[float]:
-    """The share of itself that each of a worker's running tasks gets through in a second. The most urgent comes first.
+def _rates(tasks: list[Recorded], urgent: int, machine: Machine) -> list[float]:
+    """The share of itself that each of a worker's running tasks gets through in a second.
 
-    A task waits for the GIL as often as the others hold it, and the helpers serve whoever is not in Python.
+    A task waits for the GIL as often as the others hold it. Helpers serve whoever is not in Python, and as in the pool,
+    the first so many tasks, which are ``urgent``, before the others.
     """
-    rates, waits = [0.0] * len(tasks), [1.0] * len(tasks)
-    for _ in range(3 if len(tasks) > 1 else 1):
+    rates, waits, demands = [0.0] * len(tasks), [1.0] * len(tasks), [0.0] * len(tasks)
+    for _ in range(4 if len(tasks) > 1 else 1):
         helpers = float(machine.threads - len(tasks))
-        for at, task in enumerate(tasks):
-            arithmetic = task.seconds(1 + helpers, machine.rate) - task.python
-            rates[at] = 1 / max(task.python * waits[at] + arithmetic, 1e-9)
-            helpers = max(helpers - rates[at] * (task.arithmetic[0] / machine.rate - arithmetic), 0.0)
+        for equals in (range(urgent), range(urgent, len(tasks))):
+            used = 0.0
+            for at in equals:
+                task, rivals = tasks[at], sum(demands[other] for other in equals if other != at)
+                arithmetic = task.seconds(1 + helpers / (1 + rivals), machine.rate) - task.python
+                rates[at] = 1 / max(task.python * waits[at] + arithmetic, 1e-9)
+                demands[at] = rates[at] * arithmetic
+                used += rates[at] * (task.arithmetic[0] / machine.rate - arithmetic)
+            helpers = max(helpers - used, 0.0)
         held = [rate * task.python for rate, task in zip(rates, tasks, strict=True)]
         waits = [1 + sum(held) - own for own in held]
     return [rate / max(sum(held), 1.0) for rate in rates]
@@ -156,7 +162,7 @@ class Replay:
             lost, self.stolen[worker] = 0.0 if machine.has_spare_core else self.stolen[worker], 0.0
             left[at] = 1 + lost / max(self.tasks[at].seconds(1, machine.rate), 1e-9)
         order = sorted(left, key=self.urgency.__getitem__)
-        rates = _rates([self.tasks[at] for at in order], machine)
+        rates = _rates([self.tasks[at] for at in order], sum(self.urgency[at] < 0 for at in order), machine)
         self.running[worker] = {at: (left[at], rate) for at, rate in zip(order, rates, strict=True)}
         self.changed_at[worker] = self.now
         if order:
