@@ -15,12 +15,12 @@ SETTINGS = {
     "double precision": {"precision": "double"},
     "2 shards": {"shards": 2},
     "no lookahead": {"lookahead": False},
-    "blocks of one row": {"stride": 1},
+    "no strides": {"stride": 1},
     "no fusion": {"fuse": False},
     "16 MiB workspace, re-batching": _TIGHT,
     "16 MiB workspace, fixed batches": _TIGHT | {"rebatch": False},
 }
-ON_WORKERS = ("baseline", "2 shards", "no lookahead", "blocks of one row", "no fusion")
+ON_WORKERS = ("baseline", "2 shards", "no lookahead", "no strides", "no fusion")
 
 
 def main() -> None:

@@ -106,7 +106,7 @@ def threads(cases: Sequence[str], counts: str, repeats: int) -> None:
 @click.option("--grids", default="32x32x32,512x256", show_default=True)
 @click.option("--counts", default="1,2,4,8", show_default=True, help="Of workers.")
 @click.option("--threads", default=8, show_default=True, help="Of each worker.")
-@click.option("--blocks", default="0", show_default=True, help="Rows that are dealt out together; 0 for the default.")
+@click.option("--strides", default="0", show_default=True, help="The most columns in one task; 0 for the default.")
 @click.option("--links", default="10", show_default=True, help="GB/s into and out of each worker.")
 @click.option("--rates", default="1", show_default=True, help="A device's arithmetic, over that of its threads here.")
 @click.option("--task-ms", default=3.0, show_default=True, help="The scheduler's time for a task.")
@@ -116,7 +116,7 @@ def workers(
     grids: str,
     counts: str,
     threads: int,
-    blocks: str,
+    strides: str,
     links: str,
     rates: str,
     task_ms: float,
@@ -129,13 +129,13 @@ def workers(
         points = tlr.problems.grid(*_numbers(grid, "x"))
         with dask.config.set(num_workers=1):
             serial = one_core or record(_factor(points), 1, 0.0).work
-        for count, block in itertools.product(_numbers(counts), _numbers(blocks)):
-            with dask.config.set({"tlrdask.stride": block or None}):
+        for count, stride in itertools.product(_numbers(counts), _numbers(strides)):
+            with dask.config.set({"tlrdask.stride": stride or None}):
                 run = record_for(count, threads, points)
             usual = Machine(count, threads, submit_seconds=task_ms / 3e3, task_seconds=task_ms / 1.5e3)
             for link, rate in itertools.product(map(float, links.split(",")), map(float, rates.split(","))):
                 outcome = Replay(run, replace(usual, link_bytes=1e9 * link, rate=rate)).run()
-                row = {"grid": grid, "workers": count, "block": block or None, "GB/s": link, "rate": rate}
+                row = {"grid": grid, "workers": count, "stride": stride or None, "GB/s": link, "rate": rate}
                 row |= {"tasks": len(run.tasks), "seconds": outcome.seconds, "speed-up": serial / outcome.seconds}
                 row |= {"one core s": serial, "work s": run.work, "path s": run.path_seconds(threads)}
                 row |= {"scheduler s": outcome.scheduler_seconds}

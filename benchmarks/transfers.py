@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 from collections import Counter
+from contextlib import nullcontext
+from unittest import mock
 
 import dask
 import numpy as np
@@ -13,6 +15,7 @@ import tlrdask as tlr
 from benchmarks import common
 from benchmarks.common import Row
 from tlrdask.cluster.keys import parse_key
+from tlrdask.graph import supply
 
 _KINDS = {"compress": "matrix", "share": "matrix"}
 
@@ -48,9 +51,12 @@ def main() -> None:
     parser.add_argument("--points", type=int, default=12_000, help="random ones in the unit cube")
     parser.add_argument("--tile-size", type=int, default=256)
     parser.add_argument("--workers", type=int, nargs="+", default=[8])
+    parser.add_argument("--whole-columns", action="store_true", help="send those, in place of each worker's own tiles")
     options = parser.parse_args()
     points = np.random.default_rng(0).random((options.points, 3))
-    rows = [row for count in options.workers for row in measure(points, options.tile_size, count)]
+    whole_columns = mock.patch.multiple(supply, _MOST_CUTS=0, ingredients_of=lambda matrix: None)
+    with whole_columns if options.whole_columns else nullcontext():
+        rows = [row for count in options.workers for row in measure(points, options.tile_size, count)]
     common.print_table("Bytes that a worker receives, over the factor's", rows)
 
 

@@ -4,8 +4,9 @@
                  └─> diagonal ──────────────────────────────────────────────────┘
 
 Row k + 1 leaves its shard as the lead. Its tile in column k and its diagonal tile are one ``tlr-lead``, and those tasks
-are the critical path. Without lookahead there are no teams to join, and the diagonal tile is factored while the tiles
-below it are sampled.
+are the critical path. On three workers or more, a ``tlr-update`` has by then taken the row's earlier tiles from that
+diagonal tile. Far rows take a stride of columns in one ``tlr-step``. Without lookahead there are no teams to join, and
+the diagonal tile is factored while the tiles below it are sampled.
 
 LU has all of this twice, for the rows of L and of Uᵀ. The two halves meet in the diagonal tile, and exchange row k.
 """

@@ -1,21 +1,18 @@
 """The loop over columns, for every factorization and the inverse.
 
-Tile rows are dealt out to *shards* in blocks of a few consecutive rows. A block of columns then has three kinds of
-*party*, each a set of rows that takes a column's stages as one batch. Here for a factorization, with blocks of two
-rows on two shards:
+Tile rows are dealt out to *shards* in turn. A *party* is a set of rows that takes a column's stages as one batch. Here
+for column 2 of a factorization, on two shards:
 
-                 columns 2 and 3
-    rows 2, 3       D  ·           the corner, on shard 1: the block's own rows, with its diagonal tiles
-                    x  D
-    rows 4, 5       x  x           the lead, on shard 0: the next corner, which goes ahead of its shard
-                    x  x
-    rows 6, 7       x  x           far rows of shard 1
-                    x  x
-    rows 8, 9       x  x           far rows of shard 0
-                    x  x
+    row 2       D       the current row, with its diagonal tile
+    row 3       x       the lead, which has left shard 1 to go ahead
+    row 4       x       far rows of shard 0
+    row 5       x       far rows of shard 1
+    row 6       x       far rows of shard 0
 
-Only the lead and the corner are on the critical path, and nobody waits for far rows to end a column. Without lookahead
-all rows are far rows.
+A factorization deals single rows. The inverse deals *blocks* of a few, and so changes worker only once for each.
+
+Only the lead is on the critical path, and nobody waits for far rows to end a column. Without lookahead all rows are
+far rows.
 """
 
 from __future__ import annotations
